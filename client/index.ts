@@ -1,0 +1,14 @@
+/** `signalbox`: rooms, mailboxes, presence and handshake slots. It has no dependencies. */
+export { type ErrorCode, SignalboxError } from "../protocol/errors.ts";
+export {
+  type ConnectorOptions,
+  HandshakeserverConnector,
+  type ReadWriteInterface,
+} from "./connector.ts";
+export { getPresence, type PresenceEntry } from "./presence.ts";
+export type { Gap, MessageInfo } from "./room/inbox.ts";
+export { joinRoom, type MailboxOptions, mkMailbox } from "./room/join.ts";
+export type { Peer, PresenceEvent } from "./room/roster.ts";
+export type { Channel, JoinOptions, Room } from "./room/types.ts";
+export type { ServiceOptions } from "./service.ts";
+export { flush, type TxLike } from "./tx.ts";

@@ -1,0 +1,222 @@
+/** One member of one room: joins the connection to the outbox, the inbox and the roster. */
+import { tooLarge } from "../../protocol/batch.ts";
+import { type Bytes, randomId } from "../../protocol/bytes.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
+import {
+  type ClientFrame,
+  MAX_ITEMS,
+  PACKET_BYTES,
+  type ServerFrame,
+} from "../../protocol/frames.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { deferred, errorChannel, Listeners, type Subscribe, type Timer } from "../events.ts";
+import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
+import { Connection } from "./connection.ts";
+import { Inbox } from "./inbox.ts";
+import { Outbox } from "./outbox.ts";
+import { Roster } from "./roster.ts";
+import type { JoinOptions } from "./types.ts";
+
+/** The most that the server can be set to allow, and that fits the headers of an upgrade. */
+const META_CEILING = 4096;
+/** Room for a frame's own JSON. The server allows for the few ids that need more. */
+const FRAME_BYTES = 1000;
+const SENT = /* @__PURE__ */ Promise.resolve();
+
+function encodeMeta(meta: unknown, limit: number): Bytes | undefined {
+  const bytes = meta === undefined ? meta : encodeValue(meta);
+  if (bytes && bytes.length > limit) throw tooLarge("meta", bytes.length, limit);
+  return bytes;
+}
+
+export const roomClosed = (): SignalboxError =>
+  new SignalboxError(
+    "closed",
+    "The room is closed, so this may not have been sent. Flush before closing",
+  );
+
+export class Member {
+  id = "";
+  closed = false;
+  readonly joined = deferred();
+  readonly onError: Subscribe<[SignalboxError]>;
+  readonly report: (error: SignalboxError) => void;
+  readonly ups: Listeners;
+  readonly downs: Listeners<[SignalboxError]>;
+  readonly closes: Listeners<[SignalboxError?]>;
+  readonly outbox: Outbox;
+  readonly inbox: Inbox;
+  readonly roster: Roster;
+  readonly connection: Connection;
+  #meta: Bytes | undefined;
+  /** The `meta` that the server has, or will have from the hello on its way. */
+  #sentMeta: Bytes | undefined;
+  #lastFailure: SignalboxError | undefined;
+  #scheduled = false;
+  /** Until the first welcome, its deadline. Afterwards, a pause that the server asked for. */
+  #timer: Timer;
+
+  constructor(url: string, options: JoinOptions) {
+    const { id, secret = id ? undefined : randomId(), timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+    const client = randomId();
+    this.#meta = encodeMeta(options.meta, META_CEILING);
+    [this.onError, this.report] = errorChannel();
+    this.ups = new Listeners(this.report);
+    this.downs = new Listeners(this.report);
+    this.closes = new Listeners(this.report);
+    this.outbox = new Outbox(this.report);
+    this.inbox = new Inbox(this.report, this.#schedule);
+    this.roster = new Roster(this.report, () => this.connection.send([{ type: "sweep" }]));
+    this.#timer = setTimeout(() => {
+      const cause = this.#lastFailure;
+      this.close(
+        new SignalboxError(
+          "timeout",
+          `Not joined within ${timeoutMs} ms. ${cause?.message ?? "The server is slow"}`,
+          cause,
+        ),
+      );
+    }, timeoutMs);
+    this.connection = new Connection(url, options, {
+      hello: () => {
+        const { life, received } = this.inbox;
+        this.#sentMeta = this.#meta;
+        return {
+          id,
+          secret,
+          client,
+          life,
+          after: life ? received : options.deliveredUpTo,
+          meta: this.#meta,
+        };
+      },
+      frame: (frame) => this.#receive(frame),
+      down: (error, wasUp, final) => {
+        this.#lastFailure = error;
+        // Worth waiting out for a member, but a newcomer is better told at once.
+        if (final || (!this.id && /room_full|bad_setting/.test(error.code)))
+          return void this.close(error);
+        this.roster.pause();
+        if (wasUp) this.downs.emit(error);
+      },
+    });
+  }
+
+  /** `to` is undefined for a broadcast. */
+  send(to: string | undefined, data: unknown, label: Bytes, live?: boolean): Promise<void> {
+    if (this.closed) throw roomClosed();
+    this.#schedule();
+    if (to && !live) return this.outbox.send(to, data, label);
+    this.outbox.sendLive(to, data, label);
+    return SENT;
+  }
+
+  setMeta(meta: unknown): void {
+    this.#meta = encodeMeta(meta, this.outbox.limits.meta);
+    this.#schedule();
+  }
+
+  close(reason?: SignalboxError): void {
+    if (this.closed) return;
+    this.closed = true;
+    clearTimeout(this.#timer);
+    this.inbox.close();
+    this.roster.pause();
+    // A handler that closes the room has still handled its message, so it gets to return first.
+    queueMicrotask(() => {
+      this.#flush(true);
+      this.connection.close();
+    });
+    const error = reason ?? roomClosed();
+    this.joined.reject(error);
+    const unsent = this.outbox.pending();
+    for (const batch of unsent) batch.reject(error);
+    if (this.id && (reason || unsent.length)) this.report(error);
+    this.closes.emit(reason);
+  }
+
+  #receive(frame: ServerFrame): void {
+    const { inbox, outbox, roster } = this;
+    if (this.closed) return;
+    switch (frame.type) {
+      case "mail":
+        inbox.batch(frame.from, frame.batch, frame.seq);
+        break;
+      case "live":
+        inbox.batch(frame.from, frame.batch);
+        break;
+      case "gap":
+        inbox.gap(frame.first, frame.last);
+        break;
+      case "here":
+        roster.here(frame);
+        break;
+      case "left":
+        roster.left(frame.id, frame.lastSeen, frame.grace);
+        break;
+      case "due":
+        roster.due(frame.ms);
+        break;
+      case "stored":
+        outbox.settle(frame.to, frame.n);
+        break;
+      case "refused":
+        outbox.settle(frame.to, frame.n, fromBody(frame));
+        break;
+      case "space":
+        outbox.retry(frame.to);
+        break;
+      case "acked":
+        inbox.acked();
+        break;
+      case "slow":
+        this.#pause(frame.ms);
+        break;
+      case "welcome":
+        this.id = frame.id;
+        this.#pause(0);
+        outbox.limits = frame.limits;
+        outbox.retry(undefined, true);
+        roster.due(frame.due);
+        inbox.welcome(frame);
+        roster.snapshot(frame.peers);
+        this.joined.resolve();
+        this.ups.emit();
+    }
+    this.#schedule();
+  }
+
+  #pause(ms: number): void {
+    clearTimeout(this.#timer);
+    this.#timer = ms ? setTimeout(() => this.#pause(0), ms) : undefined;
+    this.#schedule();
+  }
+
+  /** A microtask and no timer: one tick's sends share a packet, and a hidden tab is not slowed. */
+  readonly #schedule = (): void => {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    queueMicrotask(() => {
+      this.#scheduled = false;
+      if (!this.closed && !(this.#timer && this.connection.up)) this.#flush();
+    });
+  };
+
+  #flush(all?: boolean): void {
+    const { connection } = this;
+    // Live messages are for those connected now, which we are not.
+    if (!connection.up) return void this.outbox.dropLive();
+    let packet: ClientFrame[] = [];
+    let size = 0;
+    if (this.#meta !== this.#sentMeta) packet.push({ type: "meta", meta: this.#meta });
+    this.#sentMeta = this.#meta;
+    for (const frame of [...this.outbox.take(all), ...this.inbox.take(all)]) {
+      size += "batch" in frame ? frame.batch.length + FRAME_BYTES : 0;
+      if (packet.push(frame) < MAX_ITEMS && size < PACKET_BYTES) continue;
+      connection.send(packet);
+      packet = [];
+      size = 0;
+    }
+    connection.send(packet);
+  }
+}

@@ -1,0 +1,94 @@
+/** Who else is here: one snapshot for each connection, then changes. */
+import type { SignalboxError } from "../../protocol/errors.ts";
+import { GRACE_MS, LEASE_MS, type PeerEntry } from "../../protocol/frames.ts";
+import { decodeValue } from "../../protocol/value.ts";
+import { Listeners, type Timer } from "../events.ts";
+
+export interface Peer {
+  // biome-ignore lint/suspicious/noExplicitAny: its shape is the app's.
+  meta: any;
+  /** The server's time, in ms, when it last told us of this member. */
+  lastSeen: number;
+}
+
+export interface PresenceEvent extends Peer {
+  type: "join" | "update" | "leave";
+  id: string;
+}
+
+export class Roster {
+  readonly peers = new Map<string, Peer>();
+  readonly listeners: Listeners<[PresenceEvent]>;
+  /** Each peer's `meta` as it came, by which a change is known. */
+  readonly #encoded = new Map<string, string>();
+  /** Peers whose connection broke, or whom a snapshot lacked. Most are back in a moment. */
+  readonly #leaving = new Map<string, Timer>();
+  readonly #sweep: () => void;
+  #watched = false;
+  #dueAt = 0;
+  #timer: Timer;
+
+  /** `sweep` asks the server to look for members that have gone silent. */
+  constructor(report: (error: SignalboxError) => void, sweep: () => void) {
+    this.listeners = new Listeners(report);
+    this.#sweep = sweep;
+  }
+
+  snapshot(entries: PeerEntry[]): void {
+    const present = new Set(entries.map(({ id }) => id));
+    for (const [id, { lastSeen }] of this.peers)
+      if (!present.has(id)) this.left(id, lastSeen, GRACE_MS);
+    for (const entry of entries) this.here(entry);
+  }
+
+  here({ id, meta, lastSeen }: PeerEntry): void {
+    const known = this.#encoded.get(id);
+    const peer = { meta: meta && decodeValue(meta), lastSeen };
+    clearTimeout(this.#leaving.get(id));
+    this.#leaving.delete(id);
+    this.#encoded.set(id, `${meta}`);
+    this.peers.set(id, peer);
+    if (known !== `${meta}`) this.listeners.emit({ type: known ? "update" : "join", id, ...peer });
+  }
+
+  left(id: string, lastSeen: number, grace: number): void {
+    const peer = this.peers.get(id);
+    if (!peer || (grace && this.#leaving.has(id))) return;
+    if (grace)
+      return void this.#leaving.set(
+        id,
+        setTimeout(() => this.left(id, lastSeen, 0), grace),
+      );
+    clearTimeout(this.#leaving.get(id));
+    for (const map of [this.#leaving, this.#encoded, this.peers]) map.delete(id);
+    this.listeners.emit({ type: "leave", id, meta: peer.meta, lastSeen });
+  }
+
+  /** The app cares who is here, so from now on this client prompts the server's sweep. */
+  watch(): void {
+    if (this.#watched) return;
+    this.#watched = true;
+    if (this.#dueAt) this.due(this.#dueAt - Date.now());
+  }
+
+  due(ms: number): void {
+    this.#dueAt = Date.now() + ms;
+    clearTimeout(this.#timer);
+    if (!this.#watched) return;
+    // The jitter lets one prompt's answer reach most other listeners before they prompt too.
+    this.#timer = setTimeout(
+      () => {
+        if (this.peers.size) this.#sweep();
+        this.due(LEASE_MS);
+      },
+      Math.max(0, ms) + Math.random() * 900,
+    );
+  }
+
+  /** While offline we cannot know who has come back, so the next snapshot decides. */
+  pause(): void {
+    this.#dueAt = 0;
+    for (const timer of [this.#timer, ...this.#leaving.values()]) clearTimeout(timer);
+    this.#leaving.clear();
+  }
+}

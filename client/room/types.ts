@@ -1,0 +1,71 @@
+import type { SignalboxError } from "../../protocol/errors.ts";
+import type { Subscribe } from "../events.ts";
+import type { ServiceOptions } from "../service.ts";
+import type { Gap, MessageInfo } from "./inbox.ts";
+import type { Peer, PresenceEvent } from "./roster.ts";
+
+/** Any JSON value, with bytes at any depth. Its shape is the app's own business. */
+// biome-ignore lint/suspicious/noExplicitAny: as in MessageEvent, a cast at every use helps nobody.
+export type Data = any;
+
+export interface JoinOptions extends ServiceOptions {
+  /** A name to join as. Anyone who may enter the room may take it. */
+  id?: string | undefined;
+  /** Gives an id that only holders of this secret can take. Random by default. */
+  secret?: string | undefined;
+  meta?: unknown;
+  /** Mail up to this number was handled in an earlier run. */
+  deliveredUpTo?: number | undefined;
+  /** How long the first join may take. 15 s by default. */
+  timeoutMs?: number | undefined;
+  /** Aborting it gives up the join, or closes the room. */
+  signal?: AbortSignal | undefined;
+}
+
+export interface SendOptions {
+  /** Only if the recipient is connected now, and without storing it. */
+  live?: boolean | undefined;
+}
+
+/** What a room and its channels have in common. */
+export interface Endpoint {
+  /** A message is acknowledged once its listeners have returned, or their promises have settled. */
+  onMessage: Subscribe<[data: Data, info: MessageInfo]>;
+  onGap: Subscribe<[gap: Gap]>;
+  onError: Subscribe<[error: SignalboxError]>;
+  /** The connection is back. */
+  onUp: Subscribe<[]>;
+  /** The connection is lost, and the client is getting it back. */
+  onDown: Subscribe<[reason: SignalboxError]>;
+  /** The end, for good. There is no reason after your own `close`. */
+  onClose: Subscribe<[reason?: SignalboxError]>;
+  readonly isConnected: boolean;
+  /** Bytes that were sent and are not yet stored. */
+  readonly bufferedAmount: number;
+  /** All mail up to this number has been handled. */
+  readonly deliveredUpTo: number;
+  /** Resolves when all that was sent so far is stored. */
+  flush(): Promise<void>;
+  close(): void;
+}
+
+/** A durable TxLike to one member. */
+export interface Channel extends Endpoint {
+  /** Throws at once for data that cannot travel, and `NC_TX_SEND` after `close`. */
+  send(data: unknown, options?: SendOptions): Promise<void>;
+}
+
+export interface Room extends Endpoint {
+  readonly id: string;
+  /** The others who are here now. */
+  readonly peers: ReadonlyMap<string, Peer>;
+  readonly transport: "websocket" | "http";
+  /** Resolves when the server has stored the message. `to` may be offline, or never seen. */
+  send(to: string, data: unknown, options?: SendOptions): Promise<void>;
+  /** A live message to everyone else. */
+  broadcast(data: unknown): void;
+  setMeta(meta: unknown): void;
+  onPresence: Subscribe<[event: PresenceEvent]>;
+  /** Labels keep uses apart. Without one, this is the plain mail to and from that member. */
+  channel(peerId: string, label?: string): Channel;
+}

@@ -1,0 +1,93 @@
+/** Reaching the service: its URL, the token, and HTTP requests. */
+import type { Bytes } from "../protocol/bytes.ts";
+import { coded, type ErrorBody, SignalboxError } from "../protocol/errors.ts";
+import { PROTOCOL, TOKEN_PREFIX } from "../protocol/frames.ts";
+
+export interface ServiceOptions {
+  /** A JWT, or a function that is asked for a fresh one on each connect. */
+  token?: string | (() => string | Promise<string>) | undefined;
+  fetch?: typeof fetch | undefined;
+  /** The global one by default. With none, or `null`, the client uses HTTP. */
+  WebSocket?: (new (url: string, protocols: string[]) => unknown) | null | undefined;
+}
+
+export const DEFAULT_TIMEOUT_MS = 15_000;
+
+/** The URL as `http(s)`, with any path prefix and no trailing slash. */
+export function baseUrl(url: string | URL): string {
+  try {
+    const { origin, pathname } = new URL(url);
+    if (/^(http|ws)/.test(origin))
+      return origin.replace(/^ws/, "http") + pathname.replace(/\/+$/, "");
+  } catch {}
+  throw new SignalboxError("bad_request", "The URL must start with http(s):// or ws(s)://");
+}
+
+export async function tokenOf({ token }: ServiceOptions): Promise<string | undefined> {
+  try {
+    token = (typeof token === "function" ? await token() : token)?.trim();
+  } catch (cause) {
+    throw coded(cause, "network", "Getting a token failed");
+  }
+  // Anything else would make the browser throw, with the token in its message.
+  if (token && /[^\w.~+-]/.test(token))
+    throw new SignalboxError("unauthorized", "The token is not a JWT");
+  return token;
+}
+
+export const fromBody = ({ code, message }: ErrorBody): SignalboxError =>
+  new SignalboxError(code, message);
+
+export const unreachable = (cause?: unknown): SignalboxError =>
+  new SignalboxError(
+    "network",
+    "No connection. Check the URL, the network and ALLOWED_ORIGINS",
+    cause,
+  );
+
+/** Gives the answer's body, or throws the server's own error. */
+export async function request(
+  url: string,
+  options: ServiceOptions,
+  init?: RequestInit,
+): Promise<Bytes> {
+  const token = await tokenOf(options);
+  let error: ErrorBody | undefined;
+  try {
+    // Without a token there is no header of ours, so a browser makes no preflight.
+    const response = await (options.fetch ?? fetch)(url, {
+      headers: token ? { Authorization: `Bearer ${token}` } : {},
+      signal: AbortSignal.timeout(DEFAULT_TIMEOUT_MS),
+      ...init,
+    });
+    if (response.ok) return new Uint8Array(await response.arrayBuffer());
+    error = ((await response.json()) as { error?: ErrorBody }).error;
+  } catch (cause) {
+    throw unreachable(cause);
+  }
+  throw error?.code ? fromBody(error) : unreachable();
+}
+
+/** Throws where there is no `WebSocket`. */
+export function openSocket(
+  url: string,
+  options: ServiceOptions,
+  ...protocols: string[]
+): WebSocket {
+  const { token, WebSocket: Socket = globalThis.WebSocket } = options;
+  if (token) protocols.push(TOKEN_PREFIX + token);
+  const socket = new (Socket as typeof WebSocket)(url.replace("http", "ws"), [
+    PROTOCOL,
+    ...protocols,
+  ]);
+  socket.binaryType = "arraybuffer";
+  return socket;
+}
+
+/** Whether trying again could end differently. */
+export const isPassing = ({ code }: SignalboxError): boolean =>
+  /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
+
+/** Doubles from 100 ms to 6 s, with jitter, so that clients do not all return at once. */
+export const backoff = (failures: number): number =>
+  Math.min(6000, 100 * 2 ** failures) * (0.5 + Math.random() / 2);

@@ -1,0 +1,39 @@
+/** `signalbox/token`: for your own backend. The secret must never reach a browser. */
+import { toBase64Url, toUtf8 } from "../protocol/bytes.ts";
+import { SignalboxError } from "../protocol/errors.ts";
+import { checkName } from "../protocol/names.ts";
+import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
+
+export interface TokenOptions {
+  /** A room's name, or a prefix that ends in `*`. */
+  room: string;
+  /** The name that the holder may use as its id. */
+  sub?: string | undefined;
+  /** One hour by default. */
+  ttlSeconds?: number | undefined;
+}
+
+const part = (value: unknown): string => toBase64Url(toUtf8(JSON.stringify(value)));
+
+/** Signs an HS256 JWT with the deployment's `AUTH_SECRET`. */
+export async function createToken(secret: string, options: TokenOptions): Promise<string> {
+  if (typeof secret !== "string" || secret.trim().length < MIN_SECRET_LENGTH) {
+    const message = `The first argument must be AUTH_SECRET, of ${MIN_SECRET_LENGTH} characters or more`;
+    throw new SignalboxError("bad_request", message);
+  }
+  const room = checkName(options?.room, "token's room");
+  const { ttlSeconds = 3600 } = options;
+  if (!(Number.isFinite(ttlSeconds) && ttlSeconds > 0)) {
+    throw new SignalboxError("bad_request", "ttlSeconds must be a number above 0");
+  }
+  const sub = options.sub === undefined ? undefined : checkName(options.sub, "token's sub");
+  const exp = Math.ceil(Date.now() / 1000 + ttlSeconds);
+
+  const signed = `${part({ alg: "HS256", typ: "JWT" })}.${part({ room, sub, exp })}`;
+  const algorithm = { name: "HMAC", hash: "SHA-256" };
+  const key = await crypto.subtle.importKey("raw", toUtf8(secret.trim()), algorithm, false, [
+    "sign",
+  ]);
+  const signature = await crypto.subtle.sign("HMAC", key, toUtf8(signed));
+  return `${signed}.${toBase64Url(new Uint8Array(signature))}`;
+}

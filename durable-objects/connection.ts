@@ -1,0 +1,161 @@
+/** One client's connection to a room: its wire, its dialect, its token's end and its frame budget. */
+import { tooLarge } from "../protocol/batch.ts";
+import { SignalboxError } from "../protocol/errors.ts";
+import { CLOSE_BROKEN, PACKET_BYTES, type RoomEvent } from "../protocol/frames.ts";
+import { FrameBudget } from "./budget.ts";
+import type { Dialect, Line, WireData } from "./dialects/dialect.ts";
+import { type DialectName, dialectNamed, type Ticket } from "./dialects/index.ts";
+import { report } from "./faults.ts";
+import { maxBatchBytes } from "./room/batches.ts";
+import type { RoomRules } from "./room/rules.ts";
+import type { Seat, Seated } from "./room/session.ts";
+
+/** All that a connection needs to outlive hibernation. New code meets old ones after a deploy. */
+export interface Attachment {
+  v: 1;
+  dialect: DialectName;
+  expires: number | undefined;
+  /** When a frame last came, as of the last save. */
+  seen: number;
+  seat: Seat | undefined;
+  state: unknown;
+}
+
+/** What carries a connection: a hibernating socket, a run of HTTP polls, or a simulation. */
+export interface Wire {
+  send(data: WireData): void;
+  save(attachment: Attachment): void;
+  close(code: number, reason: string): void;
+  /** The time of the last heartbeat, or 0. */
+  heardAt(): number;
+}
+
+/** A full packet, the batch that filled it, and the JSON of its frames. Base64 fits in this too. */
+export const maxFrameBytes = (maxMessageBytes: number): number =>
+  2 * PACKET_BYTES + maxBatchBytes(maxMessageBytes);
+
+export const tokenExpired = (): SignalboxError =>
+  new SignalboxError("token_expired", "The token has expired. Connect with a fresh one");
+
+export class Connection implements Line<unknown> {
+  readonly room: RoomRules;
+  readonly state: unknown;
+  seat: Seat | undefined;
+  readonly #wire: Wire;
+  readonly #name: DialectName;
+  readonly #dialect: Dialect<unknown, unknown>;
+  readonly #expires: number | undefined;
+  readonly #budget: FrameBudget;
+  #seen: number;
+  #open = true;
+
+  /** Makes a connection, which its dialect may refuse: it is then closed with the reason. */
+  static open(room: RoomRules, wire: Wire, { dialect, params, expires }: Ticket): Connection {
+    const state = dialectNamed(dialect).initial(params);
+    const attachment = {
+      v: 1,
+      dialect,
+      expires,
+      seen: room.now(),
+      seat: undefined,
+      state,
+    } as const;
+    const connection = new Connection(room, wire, attachment);
+    connection.#guard(() => {
+      connection.save();
+      if (connection.isOpen()) connection.#dialect.open(connection, params);
+    });
+    return connection;
+  }
+
+  constructor(room: RoomRules, wire: Wire, attachment: Attachment) {
+    this.room = room;
+    this.state = attachment.state;
+    this.seat = attachment.seat;
+    this.#wire = wire;
+    this.#name = attachment.dialect;
+    this.#dialect = dialectNamed(attachment.dialect);
+    this.#expires = attachment.expires;
+    this.#seen = attachment.seen;
+    this.#budget = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
+    if (this.seat) room.restore(this as Seated);
+  }
+
+  receive(data: WireData): void | Promise<void> {
+    if (!this.isOpen()) return;
+    this.#seen = this.room.now();
+    return this.#guard(() => {
+      const limit = maxFrameBytes(this.room.limits.MAX_MESSAGE_BYTES);
+      if (data.length > limit) throw tooLarge("frame", data.length, limit);
+      this.spend(1);
+      return this.#dialect.receive(this, data);
+    });
+  }
+
+  spend(frames: number): number {
+    return this.#budget.spend(frames, this.#seen);
+  }
+
+  seenAt(): number {
+    return Math.max(this.#seen, this.#wire.heardAt());
+  }
+
+  isOpen(): boolean {
+    if (this.#expires !== undefined && this.room.now() >= this.#expires) this.end(tokenExpired());
+    return this.#open;
+  }
+
+  canTake(): boolean {
+    return this.isOpen() && (this.#dialect.canTake?.(this) ?? true);
+  }
+
+  tell(event: RoomEvent): void {
+    // Guarded, so that a fault in serving one member is not blamed on the one who wrote to it.
+    if (this.isOpen()) this.#guard(() => this.#dialect.tell(this, event));
+  }
+
+  write(data: WireData): void {
+    if (this.#open) this.#wire.send(data);
+  }
+
+  save(): void {
+    if (!this.#open) return;
+    const { seat, state } = this;
+    this.#wire.save({
+      v: 1,
+      dialect: this.#name,
+      expires: this.#expires,
+      seen: this.#seen,
+      seat,
+      state,
+    });
+  }
+
+  end(error: unknown): void {
+    if (!this.#open) return;
+    const body = report(error, this.#name);
+    const farewell = this.#dialect.farewell?.(body);
+    if (farewell) this.#wire.send(farewell);
+    this.close(false, CLOSE_BROKEN, `${body.code}: ${body.message}`);
+  }
+
+  hangUp(): void {
+    this.close(true, 1000, "");
+  }
+
+  /** `clean` says that the client meant to leave. */
+  close(clean: boolean, code: number, reason: string): void {
+    if (!this.#open) return;
+    this.#open = false;
+    this.#wire.close(code, reason);
+    if (this.seat) this.room.leave(this as Seated, clean);
+  }
+
+  #guard(work: () => void | Promise<void>): void | Promise<void> {
+    try {
+      return work()?.catch((error: unknown) => this.end(error));
+    } catch (error) {
+      this.end(error);
+    }
+  }
+}

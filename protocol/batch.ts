@@ -1,0 +1,94 @@
+/**
+ * A batch is messages laid end to end: the unit that is sent, stored and forwarded. Each has a
+ * six-byte header (u32 size of the data, big-endian; u8 kind; u8 size of the label), then its
+ * label, then its data. The server reads the headers and never the data.
+ */
+import { type Bytes, encoder, fromUtf8, viewOf } from "./bytes.ts";
+import { coded, SignalboxError } from "./errors.ts";
+import { decodeValue, encodeValue } from "./value.ts";
+
+export const HEADER_BYTES = 6;
+export const NO_LABEL: Bytes = /* @__PURE__ */ new Uint8Array();
+
+/** Holds the place, and so the number, of a message that has been acknowledged. */
+export const KIND_GONE = 0;
+const KIND_VALUE = 1;
+const KIND_BYTES = 2;
+const KIND_TEXT = 3;
+/** The upper bits of the kind are the server's, for a dialect's notes to itself. */
+const KIND_MASK = 15;
+
+export class BatchWriter {
+  #buffer = new Uint8Array(0);
+  size = 0;
+  count = 0;
+
+  /** Copies the data in, or throws and leaves the batch as it was. */
+  add(data: unknown, label: Bytes, maxBytes: number): void {
+    const start = this.size + HEADER_BYTES + label.length;
+    // UTF-8 cannot carry half of a surrogate pair, but JSON's escapes can.
+    const text = typeof data === "string" && data.isWellFormed() ? data : undefined;
+    const raw = viewOf(data);
+    const source = text ?? raw ?? encodeValue(data);
+    let size = source.length;
+
+    if (size <= maxBytes) {
+      const needed = start + (text ? size * 3 : size);
+      if (needed > this.#buffer.length) {
+        const written = this.bytes();
+        this.#buffer = new Uint8Array(needed + this.size * 3);
+        this.#buffer.set(written);
+      }
+      if (typeof source !== "string") this.#buffer.set(source, start);
+      else size = encoder.encodeInto(source, this.#buffer.subarray(start)).written;
+    }
+    if (size > maxBytes) throw tooLarge("message", size, maxBytes);
+
+    const buffer = this.#buffer;
+    let at = this.size;
+    for (let shift = 24; shift >= 0; shift -= 8) buffer[at++] = size >> shift;
+    buffer[at++] = source === text ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
+    buffer[at++] = label.length;
+    if (label.length) buffer.set(label, at);
+    this.size = start + size;
+    this.count++;
+  }
+
+  bytes(): Bytes {
+    return this.#buffer.subarray(0, this.size);
+  }
+}
+
+export const tooLarge = (what: string, size: number, limit: number): SignalboxError =>
+  new SignalboxError(
+    "too_large",
+    `The ${what} has ${size} bytes; the limit is ${limit}. Send less`,
+  );
+
+/** Visits each message by its offsets: its label spans `label` to `data`, its data `data` to `end`. */
+export function walkBatch(
+  batch: Uint8Array,
+  visit: (kind: number, label: number, data: number, end: number) => void,
+): void {
+  for (let at = 0; at < batch.length; ) {
+    let size = 0;
+    for (let i = 0; i < 4; i++) size = size * 256 + (batch[at++] as number);
+    const kind = batch[at++] as number;
+    const data = (batch[at++] as number) + at;
+    // Written so that NaN, from a header that is cut short, fails too.
+    if (!(data + size <= batch.length)) {
+      throw new SignalboxError("bad_frame", "A batch has a false length");
+    }
+    visit(kind, at, data, data + size);
+    at = data + size;
+  }
+}
+
+export function decodeMessage(kind: number, data: Uint8Array): unknown {
+  try {
+    if ((kind & KIND_MASK) === KIND_TEXT) return fromUtf8(data);
+    return (kind & KIND_MASK) === KIND_BYTES ? new Uint8Array(data) : decodeValue(data);
+  } catch (cause) {
+    throw coded(cause, "bad_value", "Unreadable message");
+  }
+}

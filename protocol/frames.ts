@@ -1,0 +1,111 @@
+/**
+ * The native protocol, which `docs/protocol.md` describes. What travels is a packet: an array of
+ * frames, encoded as one value.
+ */
+import type { Bytes } from "./bytes.ts";
+import type { ErrorBody } from "./errors.ts";
+
+export const PROTOCOL = "signalbox.v1";
+/** A browser can set no header on an upgrade but the subprotocols, so these travel there. */
+export const HELLO_PREFIX = "hello.";
+export const TOKEN_PREFIX = "token.";
+
+/** The runtime answers this exact text by itself, without waking the object. */
+export const PING = "ping";
+export const PONG = "pong";
+
+/** What a slot's socket says when there is no value. A value comes as a binary frame. */
+export const SLOT_EMPTY = '[{"type":"empty"}]';
+
+export const HEARTBEAT_MS = 10_000;
+/**
+ * Silence for this long is a leave. Less one heartbeat it is still over 10 s, the quiet that an
+ * object needs between two sweeps in order to hibernate.
+ */
+export const LEASE_MS = 22_000;
+/** Outlasts two heartbeats of a hidden tab, whose timers fire once a minute. */
+export const HIDDEN_LEASE_MS = 150_000;
+/** How long a member whose connection broke stays in rosters, so that a reconnect is no leave. */
+export const GRACE_MS = 10_000;
+/** How long the Worker holds an HTTP poll. Each poll renews the lease. */
+export const POLL_MS = 18_000;
+
+/** The close code of a client that means to come back, and of a server that ends a connection. */
+export const CLOSE_BROKEN = 4000;
+
+/** What each message costs a mailbox beyond its size, so that empty ones are not free. */
+export const MESSAGE_CHARGE = 32;
+/** A sender adds no more frames to a packet once their batches have this many bytes. */
+export const PACKET_BYTES: number = 1 << 20;
+/** The most frames in a packet, and the most ranges in an acknowledgement. */
+export const MAX_ITEMS = 1000;
+
+/** The first and last sequence number, both included. */
+export type Range = [first: number, last: number];
+
+export interface Hello {
+  id?: string | undefined;
+  secret?: string | undefined;
+  /** Random, and the same for as long as this client runs. Batch numbers count within it. */
+  client: string;
+  /** Rises with each connection, so that one that was held up cannot displace a later one. */
+  attempt?: number | undefined;
+  /** From the last welcome. With it `after` means "received"; without it, "handled". */
+  life?: string | undefined;
+  after?: number | undefined;
+  /** An encoded value. */
+  meta?: Bytes | undefined;
+  lease?: number | undefined;
+}
+
+export type ClientFrame =
+  /** `prev` is the batch to the same member that must be stored first, if one is outstanding. */
+  | { type: "send"; to: string; n: number; prev?: number | undefined; batch: Bytes }
+  | { type: "live"; to?: string | undefined; batch: Bytes }
+  | { type: "ack"; ranges: Range[] }
+  | { type: "mark"; bytes: number }
+  | { type: "meta"; meta?: Bytes | undefined }
+  | { type: "lease"; ms: number }
+  | { type: "sweep" }
+  | { type: "bye" };
+
+export interface PeerEntry {
+  id: string;
+  meta?: Bytes | undefined;
+  lastSeen: number;
+}
+
+export interface Welcome {
+  type: "welcome";
+  id: string;
+  /** Names this mailbox's numbering. It changes when the mailbox is made anew. */
+  life: string;
+  /** Delivery goes on after this number. */
+  after: number;
+  /** The cursor in the hello belongs to another life. */
+  reset: boolean;
+  peers: PeerEntry[];
+  /** Milliseconds until a sweep is worth prompting. */
+  due: number;
+  limits: { message: number; meta: number; batch: number };
+}
+
+/** What a room has to say to a member, in any dialect. */
+export type RoomEvent =
+  | Welcome
+  | { type: "mail"; from: string; seq: number; batch: Bytes }
+  | { type: "gap"; first: number; last: number }
+  | { type: "live"; from: string; batch: Bytes }
+  | { type: "space"; to?: string | undefined }
+  | ({ type: "here"; update?: true } & PeerEntry)
+  | { type: "left"; id: string; lastSeen: number; grace: number }
+  | { type: "due"; ms: number };
+
+export type ServerFrame =
+  | RoomEvent
+  | { type: "stored"; to: string; n: number }
+  | ({ type: "refused"; to: string; n: number } & ErrorBody)
+  | { type: "acked" }
+  | { type: "mark"; bytes: number }
+  | { type: "slow"; ms: number }
+  | ({ type: "error" } & ErrorBody);

@@ -1,0 +1,40 @@
+import { sha256, toHex, toUtf8 } from "./bytes.ts";
+import { SignalboxError } from "./errors.ts";
+
+/** Gives the name in the form in which names are compared, or says what is wrong with it. */
+export function checkName(name: unknown, what: string, maxBytes = 256): string {
+  const normal = typeof name === "string" && name.isWellFormed() ? name.normalize() : "";
+  if (!normal || toUtf8(normal).length > maxBytes) {
+    throw new SignalboxError("bad_name", `The ${what} must be text of 1 to ${maxBytes} bytes`);
+  }
+  return normal;
+}
+
+/** Ids of this form come only from secrets: nobody can ask for one by name. */
+export const isDerivedId = (id: string): boolean => /^~[0-9a-f]{32}$/.test(id);
+
+export async function deriveId(secret: string): Promise<string> {
+  const hash = await sha256(toUtf8(`signalbox.v1 id ${secret}`));
+  return `~${toHex(hash.subarray(0, 16))}`;
+}
+
+/** URL parsers resolve the segments "." and "..", escaped or not, so a "~" may guard any name. */
+export const roomPath = (name: unknown): string =>
+  `/v1/rooms/${encodeURIComponent(checkName(name, "room name")).replace(/^[.~]/, "~$&")}`;
+
+export function nameFromSegment(segment: string, what: string): string {
+  let name: string;
+  try {
+    name = decodeURIComponent(segment);
+  } catch {
+    throw new SignalboxError("bad_name", `The ${what} must be percent-encoded UTF-8`);
+  }
+  return checkName(name.replace(/^~/, ""), what);
+}
+
+export function checkSlotAddress(address: unknown): string {
+  if (typeof address !== "string" || !/^[0-9a-f]{96}$/i.test(address)) {
+    throw new SignalboxError("bad_address", "A slot's address must be 96 hex characters");
+  }
+  return address.toLowerCase();
+}

@@ -1,0 +1,97 @@
+/**
+ * The one encoding of values, for users' data and for our own frames.
+ *
+ * A value is its JSON text. If it holds bytes, a line feed and all the bytes follow, and each
+ * stands in the JSON as the string NUL + "offset:length". A real string that starts with NUL gets
+ * a second one. So a value without bytes is plain JSON, and bytes are never turned into text.
+ */
+import { type Bytes, concat, fromUtf8, toUtf8, viewOf } from "./bytes.ts";
+import { coded, SignalboxError } from "./errors.ts";
+
+const MAX_DEPTH = 256;
+const LINE_FEED = 10;
+
+function refuse(what: string): never {
+  throw new SignalboxError("bad_value", `${what} cannot travel: use JSON values and bytes`);
+}
+
+/** Refuses whatever JSON would silently change, except object properties that are `undefined`. */
+export function encodeValue(root: unknown): Bytes {
+  const blobs: Bytes[] = [];
+  let offset = 0;
+
+  function write(given: unknown, depth: number): string {
+    if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
+    // Bytes come first, because Node's Buffer has a toJSON.
+    const bytes = viewOf(given);
+    if (bytes) {
+      blobs.push(bytes);
+      offset += bytes.length;
+      return `"\\u0000${offset - bytes.length}:${bytes.length}"`;
+    }
+    const value = given as { toJSON?: unknown } | null;
+    if (typeof value?.toJSON === "function") return write(value.toJSON(), depth + 1);
+    if (typeof given === "string") return JSON.stringify(given[0] === "\0" ? `\0${given}` : given);
+    if (value === null || typeof given === "boolean" || Number.isFinite(given)) return `${given}`;
+    if (Array.isArray(value)) return `[${Array.from(value, (item) => write(item, depth + 1))}]`;
+
+    const type = {}.toString.call(value).slice(8, -1);
+    if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
+    let text = "";
+    for (const [key, item] of Object.entries(value)) {
+      if (item !== undefined)
+        text += `${text && ","}${JSON.stringify(key)}:${write(item, depth + 1)}`;
+    }
+    return `{${text}}`;
+  }
+
+  try {
+    const json = write(root, 0);
+    return blobs.length ? concat([toUtf8(`${json}\n`), ...blobs]) : toUtf8(json);
+  } catch (cause) {
+    throw coded(cause, "bad_value", "Unreadable value");
+  }
+}
+
+/**
+ * Gives a value or a `bad_value` error, whatever the input. Bytes in the value are copies, unless
+ * `share` is set: then they are views that keep the input alive.
+ */
+export function decodeValue(input: Uint8Array, share?: boolean): unknown {
+  // JSON may hold line feeds of its own when a person wrote it, but it then has no byte markers.
+  let split = input.indexOf(LINE_FEED);
+  let unclaimed = input.length - split - 1;
+
+  function revive(value: unknown, depth: number): unknown {
+    if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
+    if (typeof value === "string" && value[0] === "\0") {
+      if (value[1] === "\0") return value.slice(1);
+      const [, offset, length] = /^.(\d+):(\d+)$/.exec(value) ?? [];
+      const start = split + 1 + Number(offset);
+      const end = start + Number(length);
+      // Counting what is claimed stops many markers from each copying the same bytes.
+      unclaimed -= end - start;
+      if (!(split >= 0 && unclaimed >= 0 && end <= input.length)) refuse("A false length");
+      return share ? input.subarray(start, end) : new Uint8Array(input.subarray(start, end));
+    }
+    if (value && typeof value === "object") {
+      const holder = value as Record<string, unknown>;
+      for (const key of Object.keys(holder)) holder[key] = revive(holder[key], depth + 1);
+    }
+    return value;
+  }
+
+  try {
+    let json = fromUtf8(split < 0 ? input : input.subarray(0, split));
+    if (split >= 0 && !json.includes("\\u0000")) {
+      split = -1;
+      json = fromUtf8(input);
+    }
+    return revive(JSON.parse(json), 0);
+  } catch (cause) {
+    // The parser's own message quotes the input, which must not reach a log.
+    throw cause instanceof SignalboxError
+      ? cause
+      : new SignalboxError("bad_value", "The data is not UTF-8 JSON");
+  }
+}

@@ -1,0 +1,18 @@
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+
+export const findProgram = (name) =>
+  (process.env.PATH ?? "")
+    .split(delimiter)
+    .map((folder) => join(folder, name))
+    .find(existsSync);
+
+const MAC_BROWSERS = [
+  "/Applications/Chromium.app/Contents/MacOS/Chromium",
+  "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+];
+
+export const findChromium = () =>
+  process.env.CHROMIUM ||
+  ["chromium", "chromium-browser", "google-chrome"].map(findProgram).find(Boolean) ||
+  MAC_BROWSERS.find(existsSync);

@@ -1,0 +1,13 @@
+// `wrangler dev`, without its look-ups on the network.
+import { spawn } from "node:child_process";
+
+const wrangler = spawn(
+  process.execPath,
+  ["node_modules/wrangler/bin/wrangler.js", "dev", ...process.argv.slice(2)],
+  {
+    stdio: "inherit",
+    env: { CLOUDFLARE_CF_FETCH_ENABLED: "false", WRANGLER_HIDE_BANNER: "true", ...process.env },
+  },
+);
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => wrangler.kill(signal));
+wrangler.on("exit", (code) => process.exit(code ?? 1));

@@ -1,0 +1,3 @@
+// What test pages find in the global `lib`.
+export * as noisy from "@noisytransfer/transport";
+export * from "../../client/index.ts";

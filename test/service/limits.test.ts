@@ -1,0 +1,179 @@
+import { expect } from "vitest";
+import { getPresence, joinRoom } from "../../client/index.ts";
+import { collect, failureOf, range, test } from "../support/fixtures.ts";
+import { batch, openNative } from "../support/sockets.ts";
+
+const MiB = 1 << 20;
+
+test("message limit: 1 MiB travels, and one byte more is refused at both ends", async ({
+  server,
+  join,
+  lobby,
+}) => {
+  const a = await join(server, "a");
+  const got = collect(a.onMessage);
+  for (const tooBig of [new Uint8Array(MiB + 1), "x".repeat(MiB + 1), "é".repeat(MiB / 2 + 1)]) {
+    expect(await failureOf(a.send("a", tooBig))).toMatchObject({
+      code: "too_large",
+      message: expect.stringContaining(`${MiB}`),
+    });
+  }
+  const raw = await openNative(server, lobby, { id: "raw" });
+  raw.say({ type: "send", to: "a", n: 1, batch: batch("small", new Uint8Array(MiB + 1)) });
+  await expect.poll(() => raw.of("refused")).toMatchObject([{ code: "too_large" }]);
+  await Promise.all([a.send("a", new Uint8Array(MiB)), a.send("a", "x".repeat(MiB))]);
+  await expect.poll(() => got.map(({ length }) => length)).toEqual([MiB, MiB]);
+});
+
+test("mailbox limit: one sender fills most of 32 MiB, and another still gets through", async ({
+  server,
+  join,
+  lobby,
+}) => {
+  const hog = await join(server, "hog");
+  let stored = 0;
+  for (const _ of range(34))
+    hog.send("b", new Uint8Array(MiB)).then(
+      () => stored++,
+      () => {},
+    );
+  await expect.poll(() => hog.errors).toMatchObject([{ code: "mailbox_full" }]);
+  expect(stored).toBe(29);
+  await server.evict(`room:${lobby}`);
+  await (await join(server, "other")).send("b", new Uint8Array(MiB));
+});
+
+test("mailbox limit: empty messages are charged too", async ({ serve, join }) => {
+  const a = await join(await serve({ MAX_MAILBOX_BYTES: 3200 }), "a");
+  for (const _ of range(200)) a.send("b", "");
+  await expect.poll(() => a.errors).toMatchObject([{ code: "mailbox_full" }]);
+});
+
+test("room limit: mail to many mailboxes is held, and goes on when there is space", async ({
+  serve,
+  join,
+}) => {
+  const server = await serve({ MAX_ROOM_BYTES: 10_000 });
+  const a = await join(server, "a");
+  await Promise.all(range(3).map((n) => a.send(`m${n}`, "x".repeat(3000))));
+  const held = a.send("last", "x".repeat(3000));
+  await expect.poll(() => a.errors[0]?.message).toContain("MAX_ROOM_BYTES");
+  await (await join(server, "other")).send("last", "small");
+  (await join(server, "m0")).onMessage(() => {});
+  await held;
+});
+
+test("member limit: the next is refused, but not a member who reconnects", async ({
+  serve,
+  join,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 2 });
+  const [a] = [await join(server, "a"), await join(server, "b")];
+  expect(await failureOf(join(server, "c"))).toMatchObject({
+    code: "room_full",
+    message: expect.stringContaining("MAX_MEMBERS"),
+  });
+  (await join(server, "b")).close();
+  await expect.poll(() => a.peers.size).toBe(0);
+  await join(server, "c");
+});
+
+test("member limit: visitors are forgotten oldest first, and their mail is not", async ({
+  serve,
+  join,
+  lobby,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 2 });
+  for (const n of range(20)) {
+    const visitor = await join(server, `v${n}`);
+    await visitor.send("owner", n);
+    visitor.close();
+  }
+  expect((await getPresence(server.url, lobby)).length).toBeLessThanOrEqual(8);
+  await server.restart();
+  const got = [];
+  const owner = await join(server, "owner");
+  owner.onMessage((n, { seq }) => got.push([n, seq]));
+  await owner.send("owner", 20);
+  await expect.poll(() => got).toEqual(range(21).map((n) => [n, n + 1]));
+});
+
+test("member limit: mail to ever more absent ids is refused, and keeps nobody out", async ({
+  serve,
+  join,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 2 });
+  const a = await join(server, "a");
+  for (const n of range(7)) await a.send(`absent${n}`, n);
+  expect(await failureOf(a.send("one more", 1))).toMatchObject({ code: "room_full" });
+  await join(server, "b");
+  await a.send("b", "welcome");
+});
+
+test("meta limit: 2 KiB, at a join and afterwards", async ({ server, join, lobby }) => {
+  const fits = "x".repeat(2046);
+  expect(await failureOf(join(server, "a", { meta: `${fits}x` }))).toMatchObject({
+    code: "too_large",
+  });
+  expect((await server.counters(`room:${lobby}`)).rowsWritten).toBe(0);
+  const a = await join(server, "a", { meta: fits });
+  expect(await failureOf(() => a.setMeta(`${fits}x`))).toMatchObject({ code: "too_large" });
+  expect(await getPresence(server.url, lobby)).toMatchObject([{ meta: fits }]);
+});
+
+test("socket rate: a flood is closed, while our client slows down and loses nothing", async ({
+  serve,
+  join,
+  lobby,
+}) => {
+  const server = await serve({ SOCKET_FRAMES_PER_SECOND: 5 });
+  const flood = await openNative(server, lobby, { id: "flood" });
+  for (const _ of range(300)) flood.say({ type: "sweep" });
+  await flood.closed;
+  expect(flood.of("slow").length).toBeGreaterThan(0);
+  expect(flood.of("error")).toMatchObject([
+    { code: "rate_limited", message: expect.stringContaining("SOCKET_FRAMES_PER_SECOND") },
+  ]);
+
+  const [a, b] = [await join(server, "a"), await join(server, "b")];
+  const [got, downs] = [collect(b.onMessage), collect(a.onDown)];
+  for (const n of range(60)) await a.send("b", n);
+  await expect.poll(() => got).toEqual(range(60));
+  expect(downs).toEqual([]);
+});
+
+test("address rate: requests are refused by name, and our client waits them out", async ({
+  serve,
+  own,
+}) => {
+  const server = await serve({ ADDRESS_REQUESTS_PER_SECOND: 1 });
+  const from = (address) =>
+    fetch(`${server.url}/v1/rooms/x/presence`, {
+      headers: address ? { "CF-Connecting-IP": address } : {},
+    });
+  const refusal = async (address) =>
+    (await Promise.all(range(40).map((n) => from(address?.(n))))).find(({ ok }) => !ok);
+  const response = await refusal((n) => `2001:db8::${n}`);
+  expect([response.status, response.headers.get("Retry-After")]).toEqual([429, "10"]);
+  expect((await response.json()).error.message).toContain("ADDRESS_REQUESTS_PER_SECOND");
+  expect((await from("2001:db8:0:1::1")).status).toBe(200);
+
+  await refusal();
+  const room = own(await joinRoom(server.url, "x", { timeoutMs: 60_000 }));
+  expect(room.isConnected).toBe(true);
+});
+
+test("address rate: ten seconds' worth of polls by a class of 200 are all answered", async ({
+  server,
+}) => {
+  const statuses = new Set();
+  const pupil = async () => {
+    for (const _ of range(100)) {
+      const response = await fetch(`${server.url}/${"a".repeat(96)}`);
+      await response.arrayBuffer();
+      statuses.add(response.status);
+    }
+  };
+  await Promise.all(range(20).map(pupil));
+  expect([...statuses]).toEqual([404]);
+});

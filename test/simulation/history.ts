@@ -1,0 +1,226 @@
+// One history: real clients and the room's real rules, under faults drawn from a seed.
+import assert from "node:assert/strict";
+import { joinRoom } from "../../client/index.ts";
+import { Ledger } from "./ledger.ts";
+import { Network } from "./network.ts";
+import { SimulatedServer } from "./server.ts";
+import { World } from "./world.ts";
+
+const IDS = ["a", "b", "c"];
+const LABEL = "side";
+const TTL_SECONDS = 90;
+const STEPS = 40;
+const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed"];
+
+class History {
+  runs = [];
+  /** The latest run of each id. */
+  current = new Map();
+
+  constructor(world) {
+    this.world = world;
+    const MAX_MAILBOX_BYTES = world.pick([1500, 20_000, 32 << 20]);
+    const SOCKET_FRAMES_PER_SECOND = world.pick([1, 1000, 1000]);
+    this.server = new SimulatedServer(world, {
+      MAX_MAILBOX_BYTES,
+      SOCKET_FRAMES_PER_SECOND,
+      MAIL_TTL_SECONDS: TTL_SECONDS,
+    });
+    this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
+    for (const id of IDS) this.start(id);
+  }
+
+  start(id, deliveredUpTo) {
+    const { world, server, ledger } = this;
+    const network = new Network(world, server);
+    network.upgrades = world.chance(0.85);
+    const aborter = new AbortController();
+    const run = { id, network, deliveredUpTo, aborter };
+    this.runs.push(run);
+    this.current.set(id, run);
+    const { WebSocket, fetch } = network;
+    const options = { id, deliveredUpTo, WebSocket, fetch, timeoutMs: 1e9, signal: aborter.signal };
+    // Each run has a URL of its own, as it would have a page of its own.
+    joinRoom(`http://run${this.runs.length}`, "room", options).then(
+      (room) => {
+        run.room = room;
+        const learnEpoch = () => {
+          run.epoch = network.heardEpoch;
+        };
+        learnEpoch();
+        room.onUp(() => {
+          if (network.heardEpoch !== run.epoch)
+            world.faults.push("a wipe gave a running client no gap");
+        });
+        room.onGap((gap) => {
+          if (gap.reason === "reset") learnEpoch();
+          if (!run.ended) ledger.gap(run, gap);
+        });
+        room.onError(({ code, cause }) => {
+          if (!EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
+        });
+        room.onClose(() => {
+          run.ended = true;
+        });
+        room.onPresence(() => {});
+        room.onMessage(this.handler(run, ""));
+        if (world.chance(0.5)) this.openChannels(run);
+      },
+      () => {
+        run.ended = true;
+      },
+    );
+  }
+
+  handler(run, label) {
+    return ({ n }, info) => {
+      const message = this.ledger.delivered(run, label, n, info);
+      const finish = () => {
+        message.handled ||= !run.ended;
+      };
+      if (this.world.chance(0.7)) return finish();
+      return new Promise((resolve) =>
+        this.world.after(this.world.int(2000), () => resolve(finish())),
+      );
+    };
+  }
+
+  openChannels(run) {
+    if (!run.room || run.listening) return;
+    run.listening = true;
+    for (const peer of IDS) run.room.channel(peer, LABEL).onMessage(this.handler(run, LABEL));
+  }
+
+  send(run) {
+    const { world, ledger } = this;
+    if (!run.room || run.ended) return;
+    for (let count = 1 + world.int(world.pick([2, 12])); count > 0; count--) {
+      const message = ledger.sent(run, world.pick(IDS), world.chance(0.3) ? LABEL : "");
+      const data = { n: message.n, padding: new Uint8Array(world.int(300)) };
+      const channel = message.label && run.room.channel(message.to, LABEL);
+      (channel ? channel.send(data) : run.room.send(message.to, data)).then(
+        () => ledger.accepted(message),
+        () => {
+          message.refused = true;
+        },
+      );
+    }
+  }
+
+  /** Ends a run, with or without a last word, and starts the next with or without its cursor. */
+  restart(run, crash) {
+    const cursor = run.room ? run.room.deliveredUpTo : run.deliveredUpTo;
+    if (crash) {
+      run.network.online = false;
+      run.network.cut({ tellServer: this.world.chance(0.5) });
+    }
+    run.ended = true;
+    run.aborter.abort();
+    this.start(run.id, !run.rival && this.world.chance(0.5) ? cursor : undefined);
+  }
+
+  step() {
+    const { world, server } = this;
+    const run = this.current.get(world.pick(IDS));
+    const { network } = run;
+    const goOffline = (ms) => {
+      network.online = false;
+      network.cut();
+      world.after(ms, () => {
+        network.online = !run.ended;
+      });
+    };
+    const actions = [
+      [14, () => this.send(run)],
+      [3, () => network.cut({ tellClient: world.chance(0.8), tellServer: world.chance(0.6) })],
+      [2, () => network.stall(world.int(world.pick([500, 30_000])))],
+      [2, () => network.loseAnswers()],
+      [3, () => server.hibernate()],
+      [1.5, () => server.crash(world.int(3000))],
+      [1.5, () => this.restart(run, true)],
+      [0.7, () => this.restart(run, false)],
+      [0.7, () => this.replace(run)],
+      [1, () => this.openChannels(run)],
+      [1, () => goOffline(world.int(world.pick([5000, 2000 * TTL_SECONDS])))],
+      [0.5, () => Object.assign(network, { upgrades: !network.upgrades })],
+      [0.3, () => server.crash(world.int(3000), { wipe: true })],
+    ];
+    let draw = world.random() * actions.reduce((sum, [weight]) => sum + weight, 0);
+    for (const [weight, action] of actions) {
+      draw -= weight;
+      if (draw < 0) return action();
+    }
+  }
+
+  /** While two runs contend for an id, the cursor of neither speaks for the other. */
+  replace(run) {
+    this.start(run.id);
+    this.current.get(run.id).rival = true;
+  }
+
+  living = () => this.runs.filter((run) => !run.ended);
+
+  /** What is still wrong, now that the faults have stopped. */
+  unrest() {
+    const living = this.living();
+    if (living.length !== IDS.length) return "an id has two clients, or none";
+    if (living.some(({ room }) => !room?.isConnected)) return "a client is not connected";
+    if (living.some(({ room }) => room.bufferedAmount)) return "a client still holds mail";
+    if (living.some(({ room }) => room.peers.size !== IDS.length - 1)) return "a roster is wrong";
+    if (living.some(({ epoch }) => epoch !== this.server.epoch)) return "a wipe went unreported";
+    if (this.ledger.missing()) return "an accepted message was lost in silence";
+    if (this.server.query("SELECT 1 FROM mail LIMIT 1").length) return "mail is unacknowledged";
+  }
+
+  async drain() {
+    for (const run of this.living()) run.network.online = true;
+    for (let second = 0; second < 300 && (second < 1 || this.unrest()); second++) {
+      for (const id of IDS) if (!this.living().some((run) => run.id === id)) this.start(id);
+      for (const run of this.living()) this.openChannels(run);
+      await this.world.advance(1000);
+    }
+    this.ledger.verify();
+    assert.equal(this.unrest(), undefined);
+    const unsettled = this.ledger.messages.find(({ accepted, refused }) => !accepted && !refused);
+    assert.equal(unsettled?.n, undefined, "a send never settled");
+  }
+}
+
+/** Runs `play` in a world of its own. A failure names the seed that repeats it. */
+export async function inWorld(seed, play) {
+  const world = new World(seed);
+  try {
+    return await play(world);
+  } catch (error) {
+    throw new Error(
+      `Seed ${seed} (repeat it: npm run simulate -- --seed ${seed} --count 1): ${error.message}`,
+      { cause: error },
+    );
+  } finally {
+    world.end();
+  }
+}
+
+/** Gives counts of what happened, so that callers can tell that the histories are not empty. */
+export const runHistory = (seed) =>
+  inWorld(seed, async (world) => {
+    const history = new History(world);
+    try {
+      for (let step = 0; step < STEPS; step++) {
+        await world.advance(
+          world.int(world.chance(0.01) ? 1500 * TTL_SECONDS : world.pick([1, 40, 40, 1500])),
+        );
+        history.step();
+      }
+      await history.drain();
+      const { messages } = history.ledger;
+      const count = (test) => messages.filter(test).length;
+      return {
+        accepted: count(({ accepted }) => accepted),
+        handled: count(({ accepted, handled }) => accepted && handled),
+        wipes: history.server.epoch,
+      };
+    } finally {
+      history.server.close();
+    }
+  });

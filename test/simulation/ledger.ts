@@ -1,0 +1,105 @@
+// What was sent, stored, delivered and reported in one history, and the promise that it must keep.
+import assert from "node:assert/strict";
+import { messagesOf } from "../../durable-objects/room/batches.ts";
+
+export class Ledger {
+  messages = [];
+  #gaps = [];
+  #world;
+  #server;
+  #ttlMs;
+
+  constructor(world, server, ttlMs) {
+    this.#world = world;
+    this.#server = server;
+    this.#ttlMs = ttlMs;
+    server.onStore = ([, , first, , , , , batch]) => {
+      for (const { seq, data } of messagesOf(batch, first)) {
+        const { copies } = this.messages[data.n];
+        this.#check(
+          !copies.some(({ epoch }) => epoch === server.epoch),
+          `message ${data.n} was stored twice`,
+        );
+        copies.push({ epoch: server.epoch, seq, at: world.now });
+      }
+    };
+  }
+
+  sent(run, to, label) {
+    const message = { n: this.messages.length, run, to, label, copies: [], seenBy: new Set() };
+    this.messages.push(message);
+    return message;
+  }
+
+  accepted(message) {
+    this.#check(message.copies.length, `message ${message.n} was accepted before it was stored`);
+    message.accepted = true;
+  }
+
+  delivered(run, label, n, { from, seq }) {
+    const message = this.messages[n];
+    this.#check(
+      from === message.run.id && run.id === message.to && label === message.label,
+      `message ${n} went astray`,
+    );
+    this.#check(
+      message.copies.some((copy) => copy.seq === seq),
+      `message ${n} has the wrong number`,
+    );
+    // A wipe takes the record of repeats with it, so what was unconfirmed then is stored once more.
+    if (message.copies.length === 1) {
+      this.#check(!message.seenBy.has(run), `a running client saw message ${n} twice`);
+      const [{ epoch }] = message.copies;
+      for (const other of this.messages) {
+        if (other.to !== message.to || other.label !== label) continue;
+        const copy = other.copies.find((each) => each.epoch === epoch);
+        if (other.run === message.run && other.n > n && other.copies.length === 1) {
+          this.#check(!other.seenBy.has(run), `message ${other.n} overtook ${n}`);
+        }
+        if (copy?.seq < seq && !other.seenBy.size) {
+          this.#check(
+            this.#expired(other, copy),
+            `message ${n} came before the gap for ${other.n}`,
+          );
+        }
+      }
+      if (run.epoch !== undefined && epoch > run.epoch)
+        this.#check(false, `message ${n} came before the gap for a wipe`);
+    }
+    message.seenBy.add(run);
+    return message;
+  }
+
+  gap(run, gap) {
+    if (gap.reason === "reset") return this.#check(this.#server.epoch > 0, "a reset, with no wipe");
+    const stale = ({ seq, at }) => seq === gap.last && at + this.#ttlMs <= this.#world.now;
+    const caused = this.messages.some(({ to, copies }) => to === run.id && copies.some(stale));
+    this.#check(caused, "a gap, though nothing had expired");
+    this.#gaps.push({ ...gap, to: run.id, epoch: run.epoch });
+  }
+
+  /** An accepted message that has not been handled, and for which nothing says why. */
+  missing() {
+    return this.messages.find((message) => {
+      if (!message.accepted || message.handled) return false;
+      const copy = message.copies.at(-1);
+      return copy.epoch === this.#server.epoch && !this.#expired(message, copy);
+    });
+  }
+
+  #expired({ to }, { epoch, seq }) {
+    return this.#gaps.some(
+      (gap) => gap.to === to && gap.epoch === epoch && gap.first <= seq && seq <= gap.last,
+    );
+  }
+
+  /** Collected, not thrown: the client would catch an exception from a handler. */
+  #check(holds, complaint) {
+    if (!holds) this.#world.faults.push(complaint);
+  }
+
+  verify() {
+    assert.deepEqual(this.#world.faults, []);
+    assert.equal(this.missing()?.n, undefined, "an accepted message was lost in silence");
+  }
+}

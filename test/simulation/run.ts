@@ -1,0 +1,26 @@
+// npm run simulate -- [--count N] [--seed FIRST]
+import { parseArgs } from "node:util";
+import { runHistory } from "./history.ts";
+
+const { values } = parseArgs({
+  options: { count: { type: "string", default: "1000" }, seed: { type: "string", default: "1" } },
+});
+const [count, first] = [values.count, values.seed].map(Number);
+if (!(Number.isSafeInteger(count) && count > 0 && Number.isSafeInteger(first))) {
+  console.error("Usage: npm run simulate -- [--count N] [--seed FIRST], with whole numbers");
+  process.exit(2);
+}
+
+const totals = {};
+const started = performance.now();
+for (let done = 1; done <= count; done++) {
+  const counts = await runHistory(first + done - 1);
+  for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value;
+  if (done % 1000 === 0 || done === count) {
+    const seconds = Math.round((performance.now() - started) / 1000);
+    console.log(
+      `${done} of ${count} histories kept the promise (${seconds} s)`,
+      JSON.stringify(totals),
+    );
+  }
+}

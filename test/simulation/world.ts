@@ -1,0 +1,88 @@
+// A clock and a source of chance that depend on the seed alone, put in place of the global ones.
+const realImmediate = setImmediate;
+
+/** Lets every pending promise run. */
+export const settle = () => new Promise((resolve) => realImmediate(resolve));
+
+function generator(seed) {
+  let state = Math.imul(seed + 1, 0x9e3779b1);
+  return () => {
+    state = (state + 0x6d2b79f5) | 0;
+    let mixed = Math.imul(state ^ (state >>> 15), state | 1);
+    mixed ^= mixed + Math.imul(mixed ^ (mixed >>> 7), mixed | 61);
+    return ((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32;
+  };
+}
+
+export class World {
+  now = 1_800_000_000_000;
+  #timers = [];
+  #restore = [];
+
+  constructor(seed) {
+    this.random = generator(seed);
+    const cancel = (timer) => {
+      if (timer) timer.run = undefined;
+    };
+    this.#replace(globalThis, "setTimeout", (run, ms) => this.after(ms, run));
+    this.#replace(globalThis, "setInterval", (run, ms) =>
+      this.#add({ at: this.now + ms, every: ms, run }),
+    );
+    this.#replace(globalThis, "clearTimeout", cancel);
+    this.#replace(globalThis, "clearInterval", cancel);
+    this.#replace(Date, "now", () => this.now);
+    this.#replace(Math, "random", this.random);
+    this.#replace(crypto, "getRandomValues", (bytes) => bytes.map(() => this.int(256)));
+    this.#replace(AbortSignal, "timeout", (ms) => {
+      const signal = {};
+      this.after(ms, () => signal.onabort?.());
+      return signal;
+    });
+    // The server logs each refusal, and a fault is a failure.
+    this.#replace(console, "warn", () => {});
+    this.faults = [];
+    this.#replace(console, "error", (fault) => this.faults.push(fault));
+  }
+
+  int = (bound) => Math.floor(this.random() * bound);
+  chance = (probability) => this.random() < probability;
+  pick = (items) => items[this.int(items.length)];
+
+  after(ms, run) {
+    return this.#add({ at: this.now + Math.max(0, Math.ceil(ms) || 0), run });
+  }
+
+  /** Moves the clock on, and stops early once `done` holds. */
+  async advance(ms, done) {
+    const end = this.now + ms;
+    await settle();
+    while (this.#timers.length && this.#timers[0].at <= end) {
+      const timer = this.#timers.shift();
+      if (!timer.run) continue;
+      this.now = timer.at;
+      if (timer.every) this.#add(Object.assign(timer, { at: this.now + timer.every }));
+      timer.run();
+      await settle();
+      if (done?.()) return;
+    }
+    this.now = end;
+  }
+
+  end() {
+    for (const restore of this.#restore) restore();
+  }
+
+  #add(timer) {
+    const index = this.#timers.findLastIndex((other) => other.at <= timer.at);
+    this.#timers.splice(index + 1, 0, timer);
+    return timer;
+  }
+
+  #replace(holder, key, value) {
+    const original = holder[key];
+    holder[key] = value;
+    this.#restore.push(() => {
+      holder[key] = original;
+    });
+  }
+}

@@ -1,0 +1,59 @@
+// `test`, with fixtures that start servers and clients and close them again.
+import { test as base } from "vitest";
+import { joinRoom } from "../../client/index.ts";
+import { startProxy } from "./proxy.ts";
+import { startServer } from "./server.ts";
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+export const range = (length, from = 0) => Array.from({ length }, (_, i) => from + i);
+export const SECRET = "a secret that is for these tests alone";
+
+/** Collects the first argument of each event. */
+export function collect(subscribe) {
+  const items = [];
+  subscribe((item) => void items.push(item));
+  return items;
+}
+
+/** The error that `work` throws or rejects with. */
+export async function failureOf(work) {
+  try {
+    await (typeof work === "function" ? work() : work);
+  } catch (error) {
+    return error;
+  }
+  throw new Error("It did not fail");
+}
+
+export const test = base.extend({
+  /** Has something closed when the test ends, latest first. */
+  own: async ({ task: _ }, use) => {
+    const things = [];
+    await use((thing) => {
+      things.push(thing);
+      return thing;
+    });
+    for (const thing of things.reverse()) await (thing.dispose ? thing.dispose() : thing.close());
+  },
+  /** A server with the default settings, which the tests of a file share. */
+  server: [
+    // biome-ignore lint/correctness/noEmptyPattern: vitest reads a fixture's needs from this pattern.
+    async ({}, use) => {
+      const server = await startServer();
+      await use(server);
+      await server.dispose();
+    },
+    { scope: "file" },
+  ],
+  /** Starts a server for this test alone. */
+  serve: ({ own }, use) => use(async (...args) => own(await startServer(...args))),
+  proxyTo: ({ own }, use) => use(async (server) => own(await startProxy(server.port))),
+  /** A room name for this test alone. */
+  lobby: ({ task: _ }, use) => use(crypto.randomUUID()),
+  /** Joins that room, and records its errors. `at` is a server or a proxy. */
+  join: ({ own, lobby }, use) =>
+    use(async (at, id, options) => {
+      const room = own(await joinRoom(at.url, lobby, { id, ...options }));
+      return Object.assign(room, { errors: collect(room.onError) });
+    }),
+});

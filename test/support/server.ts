@@ -1,0 +1,104 @@
+// The service in a real workerd on loopback, configured from wrangler.toml.
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { buildSync } from "esbuild";
+import { convertV4MiniflareOptions, Log, LogLevel, Miniflare } from "miniflare";
+import { parse } from "smol-toml";
+
+const root = join(import.meta.dirname, "../..");
+const config = parse(readFileSync(join(root, "wrangler.toml"), "utf8"));
+const bundles = new Map();
+
+export function bundleWorker(entry) {
+  if (!bundles.has(entry)) {
+    const options = {
+      bundle: true,
+      format: "esm",
+      write: false,
+      conditions: ["workerd"],
+      external: ["cloudflare:*"],
+    };
+    bundles.set(
+      entry,
+      buildSync({ ...options, entryPoints: [entry], absWorkingDir: root }).outputFiles[0].text,
+    );
+  }
+  return bundles.get(entry);
+}
+
+export const temporaryFolder = () => mkdtempSync(join(tmpdir(), "signalbox-"));
+
+const bindings = {
+  durableObjects: Object.fromEntries(
+    config.durable_objects.bindings.map(({ name, class_name }) => [
+      name,
+      { className: class_name, useSQLite: true },
+    ]),
+  ),
+  ratelimits: Object.fromEntries(config.ratelimits.map(({ name, ...limit }) => [name, limit])),
+};
+
+/** `worker` replaces Miniflare's options for the Worker, such as its bindings. */
+export async function startServer(
+  vars = {},
+  { entry = "test/support/counting-worker.ts", folder, worker } = {},
+) {
+  const storage = folder ?? temporaryFolder();
+  const logs = [];
+  let miniflare = null;
+
+  const server = {
+    storage,
+    logs,
+    port: 0,
+    async start(newVars = vars) {
+      miniflare = new Miniflare(
+        convertV4MiniflareOptions({
+          log: new Log(LogLevel.NONE),
+          handleStructuredLogs: ({ message }) => logs.push(message),
+          cf: false,
+          resourcePersistencePath: storage,
+          name: config.name,
+          modules: true,
+          script: bundleWorker(entry),
+          compatibilityDate: config.compatibility_date,
+          compatibilityFlags: config.compatibility_flags,
+          bindings: newVars,
+          // Straight into workerd, with no proxy between that would smooth over a broken socket.
+          unsafeDirectSockets: [{ host: "127.0.0.1", port: server.port }],
+          ...bindings,
+          ...worker,
+        }),
+      );
+      server.port = Number((await miniflare.unsafeGetDirectURL()).port);
+      server.url = `http://127.0.0.1:${server.port}`;
+      server.ws = `ws://127.0.0.1:${server.port}`;
+    },
+    /** Miniflare ends workerd with SIGKILL, so this is a crash. */
+    async stop() {
+      await miniflare?.dispose();
+      miniflare = null;
+    },
+    async restart(newVars) {
+      await server.stop();
+      await server.start(newVars);
+    },
+    async wipe() {
+      await server.stop();
+      rmSync(storage, { recursive: true, force: true });
+      await server.start();
+    },
+    async dispose() {
+      await server.stop();
+      if (!folder) rmSync(storage, { recursive: true, force: true });
+    },
+    /** Makes an object hibernate now. */
+    evict: (name, className = "Room") =>
+      miniflare.unsafeEvictDurableObject(config.name, className, { name, webSockets: "hibernate" }),
+    counters: async (object) =>
+      (await fetch(`${server.url}/counters?object=${encodeURIComponent(object)}`)).json(),
+  };
+  await server.start();
+  return server;
+}

@@ -1,0 +1,35 @@
+import { cloudflareTest } from "@cloudflare/vitest-plugin";
+import { defineConfig } from "vitest/config";
+
+process.env.CLOUDFLARE_CF_FETCH_ENABLED = "false";
+
+// Deadlines are generous: they only bound a test that has already failed.
+const shared = {
+  testTimeout: 90_000,
+  hookTimeout: 90_000,
+  expect: { poll: { timeout: 30_000, interval: 20 } },
+};
+
+export default defineConfig({
+  test: {
+    // Most tests wait on sockets and leases, so more workers than cores is quicker.
+    maxWorkers: 3,
+    maxConcurrency: 12,
+    silent: "passed-only",
+    globalSetup: "test/support/build.ts",
+    projects: [
+      {
+        plugins: [cloudflareTest({ wrangler: { configPath: "./wrangler.toml" } })],
+        test: { ...shared, name: "workerd", include: ["test/workerd/**/*.test.ts"] },
+      },
+      {
+        test: {
+          ...shared,
+          name: "node",
+          include: ["test/**/*.test.ts"],
+          exclude: ["test/workerd/**"],
+        },
+      },
+    ],
+  },
+});

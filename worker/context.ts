@@ -1,0 +1,41 @@
+import type { Hono, Context as HonoContext } from "hono";
+import type { Room } from "../durable-objects/room.ts";
+import type { Slot } from "../durable-objects/slot.ts";
+import type { Config } from "./config.ts";
+
+/** The bindings that the app needs. Its variables stand beside them. */
+export interface Bindings {
+  SIGNALBOX_ROOMS: DurableObjectNamespace<Room>;
+  SIGNALBOX_SLOTS: DurableObjectNamespace<Slot>;
+  /** Without it, addresses are not rate-limited. */
+  SIGNALBOX_REQUESTS?: RateLimit;
+  [variable: string]: unknown;
+}
+
+/** What a request asks to reach. */
+export interface Access {
+  kind: "room" | "slot";
+  /** The name that a token's `room` must cover. Unset where a route has none. */
+  room?: string | undefined;
+  /** The member that the request acts as. */
+  id?: string | undefined;
+}
+
+export interface AppOptions {
+  /**
+   * Your own check, on every request that reaches an object or hands out credentials. It comes on
+   * top of `ALLOWED_ORIGINS` and `AUTH_SECRET`. Anything but `true` refuses with `forbidden`.
+   */
+  authorize?: (
+    access: Access & { token: string | undefined },
+    c: HonoContext,
+  ) => boolean | Promise<boolean>;
+}
+
+export interface AppEnv {
+  Bindings: Bindings;
+  Variables: { signalbox: Config & AppOptions };
+}
+
+export type Context = HonoContext<AppEnv>;
+export type Routes = Hono<AppEnv>;

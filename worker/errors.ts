@@ -1,0 +1,52 @@
+/** The one error boundary: whatever a route throws becomes a coded answer here. */
+import { routePath } from "hono/route";
+import { errorPacket, report } from "../durable-objects/faults.ts";
+import { upgraded } from "../durable-objects/sockets.ts";
+import type { ErrorBody, ErrorCode } from "../protocol/errors.ts";
+import { CLOSE_BROKEN } from "../protocol/frames.ts";
+import type { Context } from "./context.ts";
+import { isUpgrade, subprotocols } from "./requests.ts";
+
+/** Any other code is the request's own fault: 400. */
+const STATUS: Partial<Record<ErrorCode, number>> = {
+  unauthorized: 401,
+  token_expired: 401,
+  forbidden: 403,
+  origin_not_allowed: 403,
+  not_found: 404,
+  replaced: 409,
+  session_lost: 409,
+  too_large: 413,
+  rate_limited: 429,
+  mailbox_full: 429,
+  room_full: 429,
+  internal: 500,
+  bad_setting: 500,
+};
+
+export function errorResponse(c: Context, error: ErrorBody): Response {
+  const status = STATUS[error.code] ?? 400;
+  const headers = new Headers({ "Cache-Control": "no-store" });
+  // A refusal holds no secret, so any page may read it. A refused preflight must still fail.
+  if (c.req.method !== "OPTIONS" || error.code !== "origin_not_allowed") {
+    headers.set("Access-Control-Allow-Origin", "*");
+  }
+  if (status === 401) headers.set("WWW-Authenticate", "Bearer");
+  if (status === 429) headers.set("Retry-After", "10");
+  return Response.json({ error }, { status, headers });
+}
+
+/** A browser cannot read the status of a refused upgrade, so our client gets a socket that says why. */
+function refusingSocket(protocol: string, error: ErrorBody): Response {
+  const { 0: theirs, 1: ours } = new WebSocketPair();
+  ours.accept();
+  ours.send(errorPacket(error));
+  ours.close(CLOSE_BROKEN, error.code);
+  return upgraded(theirs, protocol);
+}
+
+export function onError(thrown: Error, c: Context): Response {
+  const error = report(thrown, routePath(c));
+  const protocol = isUpgrade(c) && subprotocols(c).find((item) => /^signalbox\.v\d+$/.test(item));
+  return protocol ? refusingSocket(protocol, error) : errorResponse(c, error);
+}

@@ -1,0 +1,11 @@
+/** `signalbox/worker`: the Worker as it is deployed, and its parts for a Worker of your own. */
+import { createApp } from "./app.ts";
+import type { Routes } from "./context.ts";
+
+export { Room } from "../durable-objects/room.ts";
+export { Slot } from "../durable-objects/slot.ts";
+export type { Access, AppOptions, Bindings } from "./context.ts";
+export { createApp };
+
+const worker: Routes = createApp();
+export default worker;

@@ -1,0 +1,48 @@
+/** From a name to the object that holds it. */
+import type { Ticket } from "../durable-objects/dialects/index.ts";
+import { type Outcome, unwrap } from "../durable-objects/faults.ts";
+import { ENTRANCE_HEADER, type Room } from "../durable-objects/room.ts";
+import { badSetting } from "../durable-objects/settings.ts";
+import type { Entrance } from "../durable-objects/switchboard.ts";
+import { toBase64 } from "../protocol/bytes.ts";
+import { encodeValue } from "../protocol/value.ts";
+import type { Bindings, Context } from "./context.ts";
+import { requireUpgrade } from "./requests.ts";
+
+/** Each has objects of its own, so that no dialect's names reach another's rooms. */
+export type Space = "room";
+
+export function binding<Name extends keyof Bindings & string>(
+  c: Context,
+  name: Name,
+): NonNullable<Bindings[Name]> {
+  const bound = c.env[name];
+  if (!bound) throw badSetting(name, "binding is missing from its Wrangler configuration");
+  return bound;
+}
+
+export const roomNamed = (
+  c: Context,
+  name: string,
+  space: Space = "room",
+): DurableObjectStub<Room> => binding(c, "SIGNALBOX_ROOMS").getByName(`${space}:${name}`);
+
+/** Opens a socket to the room. Nothing of the client's own request goes along. */
+export async function socketTo(
+  room: DurableObjectStub<Room>,
+  entrance: Entrance,
+): Promise<WebSocket> {
+  const headers = { Upgrade: "websocket", [ENTRANCE_HEADER]: toBase64(encodeValue(entrance)) };
+  const response = await room.fetch("https://room/", { headers });
+  return response.webSocket ?? unwrap(await response.json<Outcome<never>>());
+}
+
+/** Answers the upgrade of another project's client, which offers no subprotocol. */
+export async function handOver(
+  c: Context,
+  room: DurableObjectStub<Room>,
+  ticket: Ticket,
+): Promise<Response> {
+  requireUpgrade(c);
+  return new Response(null, { status: 101, webSocket: await socketTo(room, { ticket }) });
+}

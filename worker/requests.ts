@@ -1,0 +1,66 @@
+/** Reading the parts of a request. */
+import { bodyLimit } from "hono/body-limit";
+import { routePath } from "hono/route";
+import type { Bytes } from "../protocol/bytes.ts";
+import { SignalboxError } from "../protocol/errors.ts";
+import { checkName, deriveId, isDerivedId, nameFromSegment } from "../protocol/names.ts";
+import type { Context } from "./context.ts";
+
+export const isUpgrade = (c: Context): boolean =>
+  c.req.method === "GET" && c.req.header("Upgrade")?.toLowerCase() === "websocket";
+
+export function requireUpgrade(c: Context): void {
+  if (!isUpgrade(c))
+    throw new SignalboxError("bad_request", "This route is a WebSocket: open it as one");
+}
+
+export const subprotocols = (c: Context): string[] =>
+  (c.req.header("Sec-WebSocket-Protocol") ?? "").split(",").map((item) => item.trim());
+
+/** What follows `prefix` in the subprotocol that starts with it. */
+export const fromSubprotocol = (c: Context, prefix: string): string | undefined =>
+  subprotocols(c)
+    .find((item) => item.startsWith(prefix))
+    ?.slice(prefix.length);
+
+/** Reads the raw segment, because Hono lets escapes that are not UTF-8 pass as text. */
+export function nameInPath(c: Context, param: string, what: string): string {
+  const index = routePath(c).split("/").indexOf(`:${param}`);
+  return nameFromSegment(new URL(c.req.url).pathname.split("/")[index] ?? "", what);
+}
+
+/** The id that a name or a secret stands for. */
+export async function identify(
+  name: string | undefined,
+  secret: string | undefined,
+): Promise<string> {
+  if (secret !== undefined) {
+    checkName(secret, "secret");
+    const id = await deriveId(secret);
+    if (name === undefined || name === id) return id;
+    throw new SignalboxError(
+      "bad_request",
+      "Give an id or a secret, not both: a secret makes its own id",
+    );
+  }
+  const id = checkName(name, "id");
+  if (isDerivedId(id)) {
+    throw new SignalboxError(
+      "forbidden",
+      "This id belongs to a secret. Join with that secret instead",
+    );
+  }
+  return id;
+}
+
+/** Refuses by `Content-Length` where there is one, and otherwise stops reading at the limit. */
+export async function readBody(c: Context, maxSize: number, limit: string): Promise<Bytes> {
+  const onError = (): never => {
+    throw new SignalboxError(
+      "too_large",
+      `The body is over ${maxSize} bytes (${limit}). Send less`,
+    );
+  };
+  await bodyLimit({ maxSize, onError })(c, async () => {});
+  return new Uint8Array(await c.req.arrayBuffer());
+}
