@@ -175,7 +175,7 @@ export class Member {
       case "welcome":
         this.id = frame.id;
         this.#pause(0);
-        outbox.limits = frame.limits;
+        Object.assign(outbox.limits, frame.limits);
         outbox.retry(undefined, true);
         roster.due(frame.due);
         inbox.welcome(frame);

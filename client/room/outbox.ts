@@ -25,7 +25,8 @@ interface Lane {
 }
 
 export class Outbox {
-  limits!: Welcome["limits"];
+  /** The server's, from its welcome. */
+  readonly limits: Welcome["limits"] = { message: 0, meta: 0, batch: 0 };
   readonly #lanes = new Map<string, Lane>();
   /** The lanes that may have something to send. */
   readonly #ready = new Set<string>();

@@ -58,7 +58,10 @@ test("a message that its sender garbled is reported and skipped", async ({
   expect([b.errors, b.deliveredUpTo]).toMatchObject([[{ code: "bad_value" }], 2]);
 });
 
-test("an unknown version is refused in a way that a browser can read", async ({ server, lobby }) => {
+test("an unknown version is refused in a way that a browser can read", async ({
+  server,
+  lobby,
+}) => {
   const raw = await openNative(server, lobby, { id: "a" }, { protocol: "signalbox.v2" });
   await raw.closed;
   expect(raw.frames).toMatchObject([{ type: "error", code: "unsupported_version" }]);

@@ -40,6 +40,7 @@ test("presence, numbering and meta are right after an eviction and a restart", a
   const [a, b, c] = await Promise.all(["a", "b", "c"].map((id) => join(server, id)));
   const numbers = [];
   b.onMessage((_data, { seq }) => numbers.push(seq));
+  await expect.poll(() => a.peers.size).toBe(2);
   c.close();
   await expect.poll(() => [...a.peers.keys()]).toEqual(["b"]);
   const events = collect(a.onPresence);
@@ -89,7 +90,10 @@ describe.concurrent("in real time", () => {
     const before = await server.counters(`room:${lobby}`);
     await sleep(24_000);
     expect(await server.counters(`room:${lobby}`)).toEqual(before);
-    expect((await getPresence(server.url, lobby)).map(({ online }) => online)).toEqual([true, true]);
+    expect((await getPresence(server.url, lobby)).map(({ online }) => online)).toEqual([
+      true,
+      true,
+    ]);
     expect([(await server.counters(`room:${lobby}`)).wakes, a.isConnected]).toEqual([2, true]);
   });
 

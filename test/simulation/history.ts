@@ -35,7 +35,9 @@ class History {
     const network = new Network(world, server);
     network.upgrades = world.chance(0.85);
     const aborter = new AbortController();
-    const run = { id, network, deliveredUpTo, aborter };
+    // While two runs contend for an id, the cursor of neither speaks for the other.
+    const rival = this.living().some((other) => other.id === id);
+    const run = { id, network, deliveredUpTo, aborter, rival };
     this.runs.push(run);
     this.current.set(id, run);
     const { WebSocket, fetch } = network;
@@ -139,7 +141,7 @@ class History {
       [1.5, () => server.crash(world.int(3000))],
       [1.5, () => this.restart(run, true)],
       [0.7, () => this.restart(run, false)],
-      [0.7, () => this.replace(run)],
+      [0.7, () => this.start(run.id)],
       [1, () => this.openChannels(run)],
       [1, () => goOffline(world.int(world.pick([5000, 2000 * TTL_SECONDS])))],
       [0.5, () => Object.assign(network, { upgrades: !network.upgrades })],
@@ -150,12 +152,6 @@ class History {
       draw -= weight;
       if (draw < 0) return action();
     }
-  }
-
-  /** While two runs contend for an id, the cursor of neither speaks for the other. */
-  replace(run) {
-    this.start(run.id);
-    this.current.get(run.id).rival = true;
   }
 
   living = () => this.runs.filter((run) => !run.ended);

@@ -1,0 +1,161 @@
+// Whole frames, sound and not, into a real room and a real client.
+import * as fc from "fast-check";
+import { expect, test } from "vitest";
+import { joinRoom, SignalboxError } from "../../client/index.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { inWorld } from "../simulation/history.ts";
+import { SimulatedServer } from "../simulation/server.ts";
+import { batch } from "../support/sockets.ts";
+import { damaged, framesOf, runs, timeout, value } from "./property.ts";
+
+const id = fc.constantFrom("A", "B");
+const number = fc.oneof(fc.nat(5), fc.maxSafeNat());
+const someBatch = fc.oneof(
+  value.map((data) => batch(data)),
+  damaged(value.map((data) => batch(data))),
+);
+const meta = value.map(encodeValue);
+const inputs = (sound) =>
+  fc.array(
+    fc.oneof(
+      { arbitrary: sound, weight: 6 },
+      { arbitrary: damaged(sound), weight: 1 },
+      { arbitrary: value.map(encodeValue), weight: 1 },
+      { arbitrary: fc.uint8Array(), weight: 1 },
+    ),
+  );
+const packets = (frames) => fc.array(frames, { maxLength: 3 }).map(encodeValue);
+
+const DIALECTS = {
+  native: {
+    params: (id) => ({ id, client: "one" }),
+    input: packets(
+      framesOf(["send", "live", "ack", "mark", "meta", "lease", "sweep", "bye"], {
+        to: id,
+        n: number,
+        prev: number,
+        batch: someBatch,
+        ranges: fc.array(fc.tuple(number, number)),
+        bytes: number,
+        meta,
+        ms: number,
+      }),
+    ),
+  },
+  noisytransfer: {
+    params: (side) => ({ side, mailbox: false }),
+    input: framesOf(["hello", "send", "delivered", "offer", "telemetry"], {
+      to: id,
+      payload: fc.json(),
+      upTo: number,
+      deliveredUpTo: number,
+    }).map(encodeValue),
+  },
+};
+
+test.for(Object.keys(DIALECTS))(
+  "the %s dialect takes anything, with no fault and no harm to another socket",
+  { timeout },
+  (dialect) => {
+    const { params, input } = DIALECTS[dialect];
+    const play = (frames) => async (world) => {
+      const server = new SimulatedServer(world, {});
+      const open = (id) => {
+        const socket = server.accept(
+          () => {},
+          () => {},
+        );
+        server.board.admit({ ticket: { dialect, params: params(id) } })(socket);
+        return socket;
+      };
+      const bystander = open("B");
+      let socket = open("A");
+      for (const frame of frames) {
+        if (!server.sockets.has(socket)) socket = open("A");
+        await server.board.message(socket, frame);
+        server.hibernate();
+      }
+      server.close();
+      expect([world.faults, server.sockets.has(bystander)]).toEqual([[], true]);
+    };
+    return fc.assert(
+      fc.asyncProperty(inputs(input), (frames) => inWorld(1, play(frames))),
+      runs(200),
+    );
+  },
+);
+
+test("the client takes anything, and gives only coded errors", { timeout }, () => {
+  const types = [
+    "mail",
+    "live",
+    "gap",
+    "here",
+    "left",
+    "due",
+    "stored",
+    "refused",
+    "space",
+    "acked",
+    "mark",
+    "slow",
+    "welcome",
+  ];
+  const frames = framesOf(types, {
+    from: id,
+    id,
+    to: id,
+    seq: number,
+    n: number,
+    first: number,
+    last: number,
+    batch: someBatch,
+    meta,
+    ms: number,
+    grace: number,
+  });
+  const welcome = {
+    type: "welcome",
+    id: "A",
+    life: "x",
+    after: 0,
+    peers: [],
+    due: 1000,
+    limits: { message: 99, meta: 99, batch: 99 },
+  };
+  const play = (input) => async (world) => {
+    const sockets = [];
+    class Socket {
+      readyState = 1;
+      constructor() {
+        sockets.push(this);
+        queueMicrotask(() => this.onmessage({ data: encodeValue([welcome]).buffer }));
+      }
+      send(data) {
+        if (data !== "ping") decodeValue(data);
+      }
+      close() {}
+    }
+    const room = await joinRoom("http://test", "room", {
+      WebSocket: Socket,
+      fetch: () => Promise.reject(new Error()),
+    });
+    const errors = [];
+    for (const subscribe of [room.onError, room.onDown]) subscribe((error) => errors.push(error));
+    for (const subscribe of [room.onMessage, room.onPresence]) subscribe(() => {});
+    for (const packet of input) {
+      room.send("B", "x");
+      sockets.at(-1).onmessage({ data: packet.slice().buffer });
+      await world.advance(200);
+    }
+    room.close();
+    expect([
+      ...world.faults,
+      ...errors.filter((error) => !(error instanceof SignalboxError)),
+    ]).toEqual([]);
+  };
+  return fc.assert(
+    fc.asyncProperty(inputs(packets(frames)), (input) => inWorld(1, play(input))),
+    runs(200),
+  );
+});

@@ -1,0 +1,107 @@
+import * as fc from "fast-check";
+import { expect, test } from "vitest";
+import { checkBatch, messagesOf, remaining, without } from "../../durable-objects/room/batches.ts";
+import { merge } from "../../durable-objects/room/ranges.ts";
+import { parseHello, parsePacket } from "../../durable-objects/schemas.ts";
+import { decodeMessage } from "../../protocol/batch.ts";
+import { fromBase64, toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
+import { checkName, nameFromSegment, roomPath } from "../../protocol/names.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { batch } from "../support/sockets.ts";
+import { damaged, runs, timeout, value } from "./property.ts";
+
+const property = (title, ...args) =>
+  test(title, { timeout }, () => fc.assert(fc.property(...args), runs(500)));
+const messages = fc.array(value, { minLength: 1, maxLength: 12 });
+
+property("a value comes back as it went", value, (data) => {
+  expect(decodeValue(encodeValue(data))).toEqual(data);
+});
+
+property("a batch comes back as it went", messages, (list) => {
+  expect(checkBatch(batch(...list), Infinity).count).toBe(list.length);
+  expect(messagesOf(batch(...list), 1).map(({ data }) => data)).toEqual(list);
+});
+
+property(
+  "taking messages out of a batch keeps the others and their numbers",
+  messages,
+  fc.array(fc.tuple(fc.nat(14), fc.nat(14))),
+  (list, ranges) => {
+    const kept = list
+      .map((data, i) => [i + 1, data])
+      .filter(([seq]) => !ranges.some(([first, last]) => first <= seq && seq <= last));
+    const { bytes } = without(batch(...list), 1, merge(ranges));
+    expect(messagesOf(bytes, 1).map(({ seq, data }) => [seq, data])).toEqual(kept);
+    expect(remaining(bytes, 1)).toEqual(merge(kept.map(([seq]) => [seq, seq])));
+  },
+);
+
+property("base64 comes back as it went", fc.uint8Array(), (bytes) => {
+  expect(toBase64Url(bytes)).toBe(Buffer.from(bytes).toString("base64url"));
+  expect(fromBase64(toBase64Url(bytes))).toEqual(bytes);
+});
+
+property(
+  "any name survives a URL",
+  fc.oneof(fc.string({ unit: "binary", minLength: 1 }), fc.stringMatching(/^[.~%2e/]{1,4}$/)),
+  (name) => {
+    const segment = new URL(roomPath(name), "http://host").pathname.split("/")[3];
+    expect(nameFromSegment(segment, "name")).toBe(checkName(name, "name"));
+  },
+);
+
+const packet = messages.map((list) =>
+  encodeValue([{ type: "send", to: "b", n: 1, batch: batch(...list) }]),
+);
+const anyBytes = fc.oneof(
+  fc.uint8Array(),
+  damaged(value.map(encodeValue)),
+  damaged(messages.map((list) => batch(...list))),
+  damaged(packet),
+);
+const decoders = {
+  decodeValue,
+  parseHello,
+  parsePacket,
+  checkBatch: (bytes) => messagesOf(checkBatch(bytes, 1000).bytes, 1),
+  decodeMessage: (bytes) => decodeMessage(bytes[0] % 4, bytes.subarray(1)),
+};
+
+for (const [name, decode] of Object.entries(decoders)) {
+  property(`${name} gives a value or a coded error, for any bytes`, anyBytes, (bytes) => {
+    try {
+      return decode(bytes) !== undefined;
+    } catch (error) {
+      return error instanceof SignalboxError;
+    }
+  });
+}
+
+test("the formats are pinned", () => {
+  expect(Buffer.from(encodeValue({ a: [Uint8Array.of(65), "\0"] })).toString()).toBe(
+    '{"a":["\\u00000:1","\\u0000\\u0000"]}\nA',
+  );
+  expect(Buffer.from(batch("a", Uint8Array.of(7), 1)).toString("hex")).toBe(
+    "000000010300610000000102000700000001010031",
+  );
+});
+
+test("JSON as people write it is a value too", () => {
+  expect(decodeValue(toUtf8('{\r\n  "a": 1\r\n}\r\n'))).toEqual({ a: 1 });
+});
+
+test.for([
+  ["deep nesting", "[".repeat(100_000) + "]".repeat(100_000)],
+  ["a length beyond the end", '"\\u00000:4000000000"\nabc'],
+  ["markers that each claim the same bytes", '["\\u00000:3","\\u00000:3"]\nabc'],
+  ["a marker with no bytes", '"\\u00000:1"'],
+])("%s is refused", ([, text]) => {
+  expect(() => decodeValue(toUtf8(text))).toThrow(/cannot travel/);
+});
+
+test("__proto__ stays a key", () => {
+  const decoded = decodeValue(toUtf8('{"__proto__":{"polluted":"\\u00000:0"}}\n'));
+  expect([Object.keys(decoded), decoded.polluted]).toEqual([["__proto__"], undefined]);
+});

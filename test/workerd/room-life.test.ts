@@ -1,0 +1,106 @@
+import {
+  abortAllDurableObjects,
+  evictDurableObject,
+  runDurableObjectAlarm,
+  runInDurableObject,
+} from "cloudflare:test";
+import { env } from "cloudflare:workers";
+import { afterEach, expect, test, vi } from "vitest";
+import { batchOf, messagesOf } from "../../durable-objects/room/batches.ts";
+import { Store } from "../../durable-objects/room/store.ts";
+import { call, connect, roomStub } from "./support.ts";
+
+const DAY = 86_400_000;
+const send = (n) => ({ type: "send", to: "b", n, batch: batchOf(`m${n}`, 99).bytes });
+const mailOf = (socket) =>
+  socket
+    .of("mail")
+    .flatMap(({ batch, seq }) => messagesOf(batch, seq).map(({ seq, data }) => `${seq} ${data}`));
+const presence = async (room) =>
+  (await (await call(`/v1/rooms/${room}/presence`)).json())
+    .map(({ id, online }) => `${id} ${online}`)
+    .sort();
+const tables = (stub) =>
+  runInDurableObject(stub, (_room, { storage }) =>
+    storage.sql
+      .exec("SELECT name FROM sqlite_master WHERE name NOT GLOB '_*' OR name GLOB '*KV'")
+      .toArray(),
+  );
+
+async function alarmAfter(room, ms) {
+  vi.setSystemTime(Date.now() + ms);
+  expect(await runDurableObjectAlarm(roomStub(room))).toBe(true);
+}
+
+afterEach(() => vi.useRealTimers());
+
+test("after an eviction the same sockets go on, with their numbers and repeats", async () => {
+  const [a, b] = [await connect("evicted", { id: "a" }), await connect("evicted", { id: "b" })];
+  a.say(send(1));
+  await expect.poll(() => mailOf(b)).toEqual(["1 m1"]);
+  await evictDurableObject(roomStub("evicted"));
+  a.say(send(1), send(2));
+  await expect.poll(() => mailOf(b)).toEqual(["1 m1", "2 m2"]);
+  expect(await presence("evicted")).toEqual(["a true", "b true"]);
+});
+
+test("after an abort, mail, numbers, repeats and presence are right", async () => {
+  const [a, b] = [await connect("aborted", { id: "a" }), await connect("aborted", { id: "b" })];
+  a.say(send(1), send(2));
+  await expect.poll(() => mailOf(b)).toHaveLength(2);
+  b.say({ type: "ack", ranges: [[2, 2]] });
+  await expect.poll(() => b.of("acked")).toHaveLength(1);
+  await abortAllDurableObjects();
+  expect(await presence("aborted")).toEqual(["a false", "b false"]);
+
+  (await connect("aborted", { id: "a" })).say(send(2), send(3));
+  const again = await connect("aborted", { id: "b" });
+  await expect.poll(() => mailOf(again)).toEqual(["1 m1", "3 m3"]);
+});
+
+test("a room remembers until it has stood empty for the time to live, then deletes everything", async () => {
+  const a = await connect("emptied", { id: "a" });
+  a.say(send(1));
+  await expect.poll(() => a.of("stored")).toHaveLength(1);
+  // A crash: nobody is seen to leave, so the wait starts when the alarm finds the room empty.
+  await abortAllDurableObjects();
+  await alarmAfter("emptied", 7 * DAY + 1000);
+  expect(await presence("emptied")).toEqual(["a false"]);
+  await alarmAfter("emptied", 7 * DAY + 1000);
+  expect([await presence("emptied"), await tables(roomStub("emptied"))]).toEqual([[], []]);
+  expect(await runDurableObjectAlarm(roomStub("emptied"))).toBe(false);
+  expect(await (await connect("emptied", { id: "b", after: 1 })).first).toMatchObject({
+    reset: true,
+    after: 0,
+  });
+});
+
+test("an early alarm deletes nothing", async () => {
+  await call("/v1/rooms/early/mail?to=b", { method: "POST", body: "kept" });
+  await alarmAfter("early", 6 * DAY);
+  expect((await (await call("/v1/rooms/early/mail?id=b")).json()).messages).toMatchObject([
+    { data: "kept" },
+  ]);
+});
+
+test("reading an empty slot stores nothing, and an expired one leaves nothing", async () => {
+  const address = "b".repeat(96);
+  const slot = env.SIGNALBOX_SLOTS.getByName(address);
+  await call(`/${address}`);
+  expect([await tables(slot), await runDurableObjectAlarm(slot)]).toEqual([[], false]);
+  await call(`/${address}`, { method: "PUT", body: "x" });
+  vi.setSystemTime(Date.now() + DAY);
+  await runDurableObjectAlarm(slot);
+  expect([await tables(slot), await runDurableObjectAlarm(slot)]).toEqual([[], false]);
+});
+
+test("tables have a version, and those of a later one are not opened", async () => {
+  await (await connect("versioned", { id: "a" })).first;
+  await runInDurableObject(roomStub("versioned"), (_room, { storage: { sql } }) => {
+    expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 1 }]);
+    sql.exec("UPDATE version SET version = 2");
+    expect(() => new Store({ query: (...args) => sql.exec(...args).toArray() }, DAY)).toThrow(
+      /version 2/,
+    );
+  });
+});

@@ -1,0 +1,126 @@
+// Every route of the app, against every kind of wrong token. A route that is in neither table fails.
+import { sign } from "hono/jwt";
+import { describe, expect, test } from "vitest";
+import { toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { createApp } from "../../worker/index.ts";
+import { call, listen, SECRET, upgradeHeaders } from "./support.ts";
+
+// One name serves as room, address, space and vault, so that one token can be right for all.
+const ROOM = "c".repeat(96);
+const SOCKET = { Upgrade: "websocket" };
+const session = encodeValue({ session: "key A", n: 1 });
+
+/** `as`: the route acts as the member "A". `anyRoom`: it names no room, so any true token passes. */
+const GUARDED = {
+  "GET /v1/rooms/:room": { as: true, headers: upgradeHeaders({ id: "A" }) },
+  "GET /v1/rooms/:room/presence": {},
+  "GET /v1/rooms/:room/mail": { as: true, query: "?id=A" },
+  "POST /v1/rooms/:room/mail": { as: true, query: "?id=A&to=B", body: "x" },
+  "POST /v1/rooms/:room/open": { as: true, body: encodeValue({ id: "A", client: "test" }) },
+  "POST /v1/rooms/:room/send": { as: true, body: session },
+  "POST /v1/rooms/:room/poll": { as: true, body: session },
+  "GET /ws": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
+  "GET /": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
+  "GET /:address": {},
+  "PUT /:address": { body: "1" },
+  "POST /:address": { body: "1" },
+  "DELETE /:address": {},
+};
+
+/** These reach no object and hand out nothing. */
+const OPEN = [/^ALL \/\*$/, /^GET \/healthz$/, /^GET \/(client|demo)\/[\w.-]+$/];
+
+const soon = Math.floor(Date.now() / 1000) + 3600;
+const good = { room: ROOM, sub: "A", exp: soon };
+const part = (value) => toBase64Url(toUtf8(JSON.stringify(value)));
+
+const TOKENS = {
+  "no token": [undefined, "unauthorized"],
+  expired: [await sign({ ...good, exp: soon - 7200 }, SECRET), "token_expired"],
+  "no exp": [await sign({ ...good, exp: undefined }, SECRET), "unauthorized"],
+  "no room": [await sign({ ...good, room: undefined }, SECRET), "unauthorized"],
+  "wrong key": [await sign(good, `not ${SECRET}`), "unauthorized"],
+  "alg: none": [`${part({ alg: "none", typ: "JWT" })}.${part(good)}.`, "unauthorized"],
+  "alg: HS512": [await sign(good, SECRET, "HS512"), "unauthorized"],
+  "another room": [
+    await sign({ ...good, room: "other" }, SECRET),
+    "forbidden",
+    ({ anyRoom }) => !anyRoom,
+  ],
+  "a prefix without *": [
+    await sign({ ...good, room: "c" }, SECRET),
+    "forbidden",
+    ({ anyRoom }) => !anyRoom,
+  ],
+  "another sub": [await sign({ ...good, sub: "B" }, SECRET), "forbidden", ({ as }) => as],
+  "no sub": [await sign({ ...good, sub: undefined }, SECRET), "forbidden", ({ as }) => as],
+  right: [await sign(good, SECRET), undefined],
+  "right by prefix": [await sign({ ...good, room: "cc*" }, SECRET), undefined],
+};
+
+const routes = [...new Set(createApp().routes.map(({ method, path }) => `${method} ${path}`))];
+/** The name in the tables, whatever its token prefix and its spare slashes. */
+const nameOf = (route) =>
+  route
+    .replace("/t/:signalboxToken", "/")
+    .replace(/\/+/g, "/")
+    .replace(/(\w)\/$/, "$1");
+const guarded = routes.filter((route) => !OPEN.some((pattern) => pattern.test(nameOf(route))));
+
+async function refusalOf(route, { query = "", headers, body }, token, variables) {
+  const [method, pattern] = route.split(" ");
+  const inPath = pattern.includes(":signalboxToken");
+  const path = pattern.replace(":signalboxToken", token ?? "none").replace(/:\w+/g, ROOM);
+  const authorization = token && !inPath ? { Authorization: `Bearer ${token}` } : {};
+  const response = await call(
+    path + query,
+    { method, body, headers: { ...headers, ...authorization } },
+    variables,
+  );
+  if (response.webSocket) {
+    const socket = listen(response);
+    const code = headers["Sec-WebSocket-Protocol"] && (await socket.first).code;
+    socket.close();
+    return code;
+  }
+  const text = await response.text();
+  const code = response.ok ? undefined : JSON.parse(text).error.code;
+  return /unauthorized|token_expired|forbidden|origin|setting|internal|bad_/.test(code)
+    ? code
+    : undefined;
+}
+
+test("every route is in a table, and every entry is a route", () => {
+  expect(new Set(guarded.map(nameOf))).toEqual(new Set(Object.keys(GUARDED)));
+});
+
+describe.for(guarded)("%s", (route) => {
+  const requests = [GUARDED[nameOf(route)]].flat();
+
+  test("admits only the right token", async () => {
+    for (const request of requests) {
+      for (const [name, [token, code, applies = () => true]] of Object.entries(TOKENS)) {
+        expect(await refusalOf(route, request, token, { AUTH_SECRET: SECRET }), name).toBe(
+          applies(request) ? code : undefined,
+        );
+      }
+    }
+  });
+
+  test("admits only allowed origins, and nobody under a bad setting", async () => {
+    for (const request of requests) {
+      const from = (Origin) => ({ ...request, headers: { ...request.headers, Origin } });
+      const variables = { ALLOWED_ORIGINS: "https://app.example" };
+      expect(
+        await refusalOf(route, from("https://app.example"), undefined, variables),
+      ).toBeUndefined();
+      expect(await refusalOf(route, from("https://app.example.evil"), undefined, variables)).toBe(
+        "origin_not_allowed",
+      );
+      expect(await refusalOf(route, request, undefined, { AUTH_SECRET: "short" })).toBe(
+        "bad_setting",
+      );
+    }
+  });
+});

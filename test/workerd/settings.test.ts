@@ -1,0 +1,87 @@
+import { expect, test } from "vitest";
+import { createToken } from "../../client/token.ts";
+import { readLimits } from "../../durable-objects/settings.ts";
+import { call, SECRET } from "./support.ts";
+
+const preflight = (Origin, ALLOWED_ORIGINS) =>
+  call(
+    `/${"a".repeat(96)}`,
+    { method: "OPTIONS", headers: { Origin, "Access-Control-Request-Method": "PUT" } },
+    { ALLOWED_ORIGINS },
+  );
+
+test.for([
+  "https://app.example",
+  " HTTPS://App.Example/ , ",
+  "https://other.example,https://app.example:443",
+  "https://other.example\r\nhttps://app.example",
+  '"https://app.example"',
+  "\ufeffhttps://app.example\u00a0",
+  { list: ["https://other.example", "https://app.example"] },
+])("ALLOWED_ORIGINS as %j works", async (given) => {
+  const allowed = async (origin) =>
+    (await preflight(origin, given.list ?? given)).headers.get("Access-Control-Allow-Origin");
+  expect(await allowed("https://app.example")).toBe("https://app.example");
+  for (const origin of ["http://app.example", "https://app.example:8443", "null"])
+    expect(await allowed(origin)).toBeNull();
+});
+
+test.for([1000, "1000", " 1000\n", "1_000", '"1000"'])("a number as %j works", (given) => {
+  expect(readLimits({ MAX_MESSAGE_BYTES: given }).MAX_MESSAGE_BYTES).toBe(1000);
+});
+
+test("a secret with a line end after it, or with a PEM word in it, works", async () => {
+  const secret = `${SECRET} PUBLIC`;
+  const token = await createToken(secret, { room: "x" });
+  expect(
+    (await call(`/t/${token}/v1/rooms/x/presence`, {}, { AUTH_SECRET: `${secret}\n` })).status,
+  ).toBe(200);
+});
+
+test.for([
+  ["ALLOWED_ORIGINS", "app.example"],
+  ["ALLOWED_ORIGINS", "localhost:3000"],
+  ["ALLOWED_ORIGINS", "https://app.example/page"],
+  ["ALLOWED_ORIGINS", "https://*.example"],
+  ["ALLOWED_ORIGINS", "https://app.example, *"],
+  ["ALLOWED_ORIGINS", ","],
+  ["AUTH_SECRET", "hunter2"],
+  ["AUTH_SECRET", ""],
+  ["AUTH_SECRET", 12_345],
+  ["MAX_MEMBERS", "0"],
+  ["MAX_MEMBERS", "1,000"],
+  ["MAX_MEMBERS", "1.000"],
+  ["MAX_MESSAGE_BYTES", "1MB"],
+  ["MAX_MESSAGE_BYTES", "99999999"],
+  ["MAIL_TTL_SECONDS", "-1"],
+])("%s as %j is an error that names it", async ([name, value]) => {
+  for (const path of ["/healthz", "/v1/rooms/x/presence"]) {
+    const response = await call(path, {}, { [name]: value });
+    expect([response.status, await response.json()]).toEqual([
+      500,
+      { error: { code: "bad_setting", message: expect.stringContaining(name) } },
+    ]);
+  }
+});
+
+test("/healthz touches no object", async () => {
+  const response = await call(
+    "/healthz",
+    {},
+    { SIGNALBOX_ROOMS: undefined, SIGNALBOX_SLOTS: undefined },
+  );
+  expect(await response.json()).toEqual({
+    status: "ok",
+    version: expect.stringMatching(/^\d+\.\d+\.\d+/),
+    protocol: "signalbox.v1",
+  });
+});
+
+test("a fault reaches the caller as a code, with no stack", async () => {
+  const broken = { getByName: () => JSON.parse("{ internal detail") };
+  const response = await call("/v1/rooms/x/presence", {}, { SIGNALBOX_ROOMS: broken });
+  expect([response.status, await response.json()]).toEqual([
+    500,
+    { error: { code: "internal", message: "The server failed. Try again; its log has the cause" } },
+  ]);
+});
