@@ -10,6 +10,7 @@ import {
   isPassing,
   openSocket,
   request,
+  SERVICE,
   type ServiceOptions,
   tokenOf,
 } from "./service.ts";
@@ -42,6 +43,7 @@ export class HandshakeserverConnector implements ReadWriteInterface {
 
   constructor(options: ConnectorOptions) {
     const base = baseUrl(options.serverUrl);
+    Object.defineProperty(this, SERVICE, { value: { url: base, options } });
     this.#options = options;
     this.#onError = options.onError ?? console.error;
     this.#readUrl = `${base}/${checkSlotAddress(options.readAddress)}`;

@@ -74,3 +74,20 @@ export function deferred<T = void>(): Deferred<T> {
 }
 
 export type Timer = ReturnType<typeof setTimeout> | undefined;
+
+/** Subscribes, and at the end of this tick tells the new listener alone what has happened already. */
+export function addAndReplay<Args extends unknown[]>(
+  listeners: Listeners<Args>,
+  listener: (...args: Args) => unknown,
+  past: Args[],
+  report: (error: SignalboxError) => void,
+): Unsubscribe {
+  const own = new Listeners<Args>(report);
+  const removers = [own.add(listener), listeners.add(listener)];
+  queueMicrotask(() => {
+    for (const args of past) own.emit(...args);
+  });
+  return () => {
+    for (const remove of removers) remove();
+  };
+}

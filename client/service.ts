@@ -11,6 +11,18 @@ export interface ServiceOptions {
   WebSocket?: (new (url: string, protocols: string[]) => unknown) | null | undefined;
 }
 
+/** Where a room or a connector came from, for the parts of the library that are handed one. */
+export interface Service {
+  url: string | URL;
+  options: ServiceOptions;
+}
+
+/** A registered symbol, so that it works between entry points that were bundled apart. */
+export const SERVICE: unique symbol = /* @__PURE__ */ Symbol.for("signalbox");
+
+export const serviceOf = (holder: object): Service | undefined =>
+  (holder as { [SERVICE]?: Service })[SERVICE];
+
 export const DEFAULT_TIMEOUT_MS = 15_000;
 
 /** The URL as `http(s)`, with any path prefix and no trailing slash. */

@@ -26,6 +26,9 @@ export type ErrorCode =
   // Delivery
   | "gap"
   | "handler_failed"
+  // WebRTC
+  | "rtc_unavailable"
+  | "rtc_failed"
   // The deployment
   | "bad_setting"
   | "internal"

@@ -6,6 +6,7 @@ import { readConfig } from "./config.ts";
 import type { AppEnv, AppOptions, Routes } from "./context.ts";
 import { onError } from "./errors.ts";
 import { checkOrigin } from "./origins.ts";
+import { addIceRoutes } from "./routes/ice.ts";
 import { addNoisyTransferRoutes } from "./routes/noisytransfer.ts";
 import { addPageRoutes } from "./routes/pages.ts";
 import { addPollingRoutes } from "./routes/polling.ts";
@@ -17,6 +18,7 @@ function serviceRoutes(): Routes {
   routes.get("/healthz", (c) => c.json({ status: "ok", version, protocol: PROTOCOL }));
   addRoomRoutes(routes);
   addPollingRoutes(routes);
+  addIceRoutes(routes);
   addNoisyTransferRoutes(routes);
   addPageRoutes(routes);
   // Last, because a slot's address is a whole path by itself.

@@ -14,7 +14,7 @@ export interface Bindings {
 
 /** What a request asks to reach. */
 export interface Access {
-  kind: "room" | "slot";
+  kind: "room" | "slot" | "ice";
   /** The name that a token's `room` must cover. Unset where a route has none. */
   room?: string | undefined;
   /** The member that the request acts as. */

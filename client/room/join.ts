@@ -2,7 +2,7 @@ import { NO_LABEL } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName, roomPath } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
-import { baseUrl } from "../service.ts";
+import { baseUrl, SERVICE } from "../service.ts";
 import { openChannel, openEndpoint } from "./channel.ts";
 import { Member, roomClosed } from "./member.ts";
 import type { Channel, Endpoint, JoinOptions, Room } from "./types.ts";
@@ -77,7 +77,7 @@ async function join(url: string | URL, name: string, options: JoinOptions): Prom
   const entering = enter(roomUrl, options, joining.get(key));
   joining.set(key, entering);
   try {
-    return roomOf(await entering);
+    return Object.defineProperty(roomOf(await entering), SERVICE, { value: { url, options } });
   } finally {
     if (joining.get(key) === entering) joining.delete(key);
   }

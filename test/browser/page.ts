@@ -1,3 +1,4 @@
 // What test pages find in the global `lib`.
 export * as noisy from "@noisytransfer/transport";
 export * from "../../client/index.ts";
+export * from "../../client/webrtc/index.ts";

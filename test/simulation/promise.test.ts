@@ -5,22 +5,34 @@ import { Mailboxes } from "../../durable-objects/room/mailboxes.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
 import { Network } from "./network.ts";
+import { runPathHistory } from "./paths.ts";
 import { SimulatedServer } from "./server.ts";
 
 afterEach(() => vi.restoreAllMocks());
 
-async function runHistories(seeds) {
+/** The seeds that `npm run simulate` gives to histories of a room. */
+const roomSeeds = (first) => range(125, first).filter((seed) => seed % 5);
+
+async function runHistories(seeds, run = runHistory) {
   const results = [];
-  for (const seed of seeds) results.push(await runHistory(seed));
+  for (const seed of seeds) results.push(await run(seed));
   return results;
 }
 
-test.for([1, 101, 201])("a hundred histories from seed %i keep the promise", async (first) => {
-  const results = await runHistories(range(100, first));
+test.for([1, 126, 251])("a hundred histories from seed %i keep the promise", async (first) => {
+  const results = await runHistories(roomSeeds(first));
   const total = (key) => results.reduce((sum, result) => sum + result[key], 0);
   expect(total("handled")).toBeGreaterThan(2000);
   expect(total("accepted")).toBeGreaterThan(total("handled"));
   expect(total("wipes")).toBeGreaterThan(0);
+});
+
+test("a hundred histories of two peers keep it across every change of path", async () => {
+  const results = await runHistories(
+    range(100, 1).map((n) => n * 5),
+    runPathHistory,
+  );
+  expect(results.reduce((sum, { pathChanges }) => sum + pathChanges, 0)).toBeGreaterThan(400);
 });
 
 test("a seed repeats its history", async () => {
@@ -32,7 +44,7 @@ test("it catches broken repeat detection", async () => {
   vi.spyOn(Mailboxes.prototype, "place").mockImplementation(function (...args) {
     return place.apply(this, args).replace("repeat", "next");
   });
-  await expect(runHistories(range(100, 1))).rejects.toThrow(/^Seed \d+.*stored twice/s);
+  await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*stored twice/s);
 });
 
 test("it catches a broken resume cursor", async () => {
@@ -41,7 +53,7 @@ test("it catches a broken resume cursor", async () => {
     const start = resume.call(this, member, cursor);
     return cursor.life ? { ...start, after: Math.min(member.last, start.after + 1) } : start;
   });
-  await expect(runHistories(range(100, 1))).rejects.toThrow(
+  await expect(runHistories(roomSeeds(1))).rejects.toThrow(
     /^Seed \d+.*(lost in silence|before the gap)/s,
   );
 });

@@ -1,6 +1,7 @@
 // npm run simulate -- [--count N] [--seed FIRST]
 import { parseArgs } from "node:util";
 import { runHistory } from "./history.ts";
+import { runPathHistory } from "./paths.ts";
 
 const { values } = parseArgs({
   options: { count: { type: "string", default: "1000" }, seed: { type: "string", default: "1" } },
@@ -14,7 +15,9 @@ if (!(Number.isSafeInteger(count) && count > 0 && Number.isSafeInteger(first))) 
 const totals = {};
 const started = performance.now();
 for (let done = 1; done <= count; done++) {
-  const counts = await runHistory(first + done - 1);
+  const seed = first + done - 1;
+  // Every fifth seed is a history of two connected peers, and the rest are of a room.
+  const counts = await (seed % 5 ? runHistory : runPathHistory)(seed);
   for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value;
   if (done % 1000 === 0 || done === count) {
     const seconds = Math.round((performance.now() - started) / 1000);

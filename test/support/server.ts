@@ -64,7 +64,8 @@ export async function startServer(
           script: bundleWorker(entry),
           compatibilityDate: config.compatibility_date,
           compatibilityFlags: config.compatibility_flags,
-          bindings: newVars,
+          // No test may hand a browser the public STUN server.
+          bindings: { STUN_URLS: "", ...newVars },
           // Straight into workerd, with no proxy between that would smooth over a broken socket.
           unsafeDirectSockets: [{ host: "127.0.0.1", port: server.port }],
           ...bindings,

@@ -20,6 +20,7 @@ const GUARDED = {
   "POST /v1/rooms/:room/open": { as: true, body: encodeValue({ id: "A", client: "test" }) },
   "POST /v1/rooms/:room/send": { as: true, body: session },
   "POST /v1/rooms/:room/poll": { as: true, body: session },
+  "GET /v1/ice": { anyRoom: true },
   "GET /ws": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /:address": {},

@@ -85,3 +85,10 @@ test("a fault reaches the caller as a code, with no stack", async () => {
     { error: { code: "internal", message: "The server failed. Try again; its log has the cause" } },
   ]);
 });
+
+test.for([
+  [undefined, [{ urls: ["stun:stun.cloudflare.com:3478"] }]],
+  ["", []],
+])("STUN_URLS as %j", async ([STUN_URLS, expected]) => {
+  expect((await (await call("/v1/ice", {}, { STUN_URLS })).json()).iceServers).toEqual(expected);
+});

@@ -1,0 +1,43 @@
+import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
+import { decodeValue } from "../../protocol/value.ts";
+import { quiet } from "../events.ts";
+import { baseUrl, request, type Service, type ServiceOptions } from "../service.ts";
+
+/** When a list that could not be had is asked for again. */
+const RETRY_SECONDS = 20;
+
+async function fetchIce(url: string | URL, options: ServiceOptions): Promise<IceAnswer> {
+  return decodeValue(await request(`${baseUrl(url)}/v1/ice`, options)) as IceAnswer;
+}
+
+/** The deployment's STUN servers and fresh TURN credentials, for a connection of your own. */
+export function getIceServers(
+  url: string | URL,
+  options: ServiceOptions = {},
+): Promise<IceServer[]> {
+  return quiet(fetchIce(url, options).then(({ iceServers }) => iceServers));
+}
+
+export type IceList = IceAnswer & { renewAt: number };
+
+const lists = new WeakMap<Service, Promise<IceList>>();
+
+/** One list for all of a room's peers, renewed at half its life. It never rejects. */
+export async function currentIce(service: Service): Promise<IceList> {
+  const cached = lists.get(service);
+  const old = cached && (await cached);
+  if (old && old.renewAt > Date.now()) return old;
+  if (lists.get(service) === cached) {
+    const fallback = ({ message }: Error): IceAnswer => ({
+      iceServers: old?.iceServers ?? [],
+      ttl: RETRY_SECONDS,
+      warning: `/v1/ice failed: ${message}`,
+    });
+    const fresh = fetchIce(service.url, service.options).catch(fallback);
+    lists.set(
+      service,
+      fresh.then((answer) => ({ ...answer, renewAt: Date.now() + answer.ttl * 500 })),
+    );
+  }
+  return lists.get(service) as Promise<IceList>;
+}

@@ -1,0 +1,114 @@
+import { SignalboxError } from "../../protocol/errors.ts";
+import { addAndReplay, errorChannel, Listeners, type Subscribe } from "../events.ts";
+import { Incoming } from "../incoming.ts";
+import type { Data, Room } from "../room/types.ts";
+import { sendAfterClose } from "../tx.ts";
+import { openPeer } from "./peer.ts";
+import type { PeerOptions, PeerTx } from "./types.ts";
+
+export interface MeshOptions extends PeerOptions {
+  /** How many peers get a peer connection. The rest stay on the mailbox. 16 by default. */
+  maxDirect?: number | undefined;
+}
+
+export interface Mesh {
+  /** A connection to each member who is here now. */
+  readonly peers: ReadonlyMap<string, PeerTx>;
+  /** Throws `not_found` for a member who is not here. */
+  send(peerId: string, data: unknown): void;
+  broadcast(data: unknown): void;
+  onMessage: Subscribe<[data: Data, info: { from: string }]>;
+  /** A new listener also hears of the peers who are here already. */
+  onPeerJoin: Subscribe<[peerId: string, tx: PeerTx]>;
+  onPeerLeave: Subscribe<[peerId: string]>;
+  /** The errors of all the connections, `gap` among them. */
+  onError: Subscribe<[error: SignalboxError]>;
+  close(): void;
+}
+
+/** A `connectPeer` to each member of the room, as they come and go. */
+export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
+  const { maxDirect = 16, label = "" } = options;
+  const [onError, report] = errorChannel();
+  const messages = new Incoming<[unknown, { from: string }]>(report);
+  const joins = new Listeners<[string, PeerTx]>(report);
+  const leaves = new Listeners<[string]>(report);
+  const peers = new Map<string, PeerTx>();
+  /** Those who may go direct, and how to start those who wait for a place, oldest first. */
+  const direct = new Set<string>();
+  const waiting = new Map<string, () => void>();
+  let listening = false;
+  let closed = false;
+
+  // Until the app listens, messages stay with their connections, which bound what a peer can pile up.
+  const listenTo = (tx: PeerTx, from: string): unknown =>
+    tx.onMessage((data) => messages.deliver(0, data, { from }));
+
+  function promote(): void {
+    for (const [id, dial] of waiting) {
+      if (direct.size >= maxDirect) return;
+      waiting.delete(id);
+      direct.add(id);
+      dial();
+    }
+  }
+
+  function add(id: string): void {
+    const { tx, dial } = openPeer(room, id, { ...options, label: `mesh ${label}` }, () =>
+      direct.has(id),
+    );
+    peers.set(id, tx);
+    waiting.set(id, dial);
+    promote();
+    if (listening) listenTo(tx, id);
+    tx.onError(report);
+    tx.onClose(() => {
+      for (const holder of [peers, direct, waiting]) holder.delete(id);
+      if (closed) return;
+      promote();
+      leaves.emit(id);
+    });
+    joins.emit(id, tx);
+  }
+
+  const unwatch = room.onPresence(({ type, id }) => {
+    if (type === "leave") peers.get(id)?.close();
+    else if (!peers.has(id)) add(id);
+  });
+  for (const id of room.peers.keys()) add(id);
+
+  function close(): void {
+    closed = true;
+    unwatch();
+    unlink();
+    for (const tx of peers.values()) tx.close();
+  }
+  const unlink = room.onClose(close);
+
+  return {
+    peers,
+    send(peerId, data) {
+      if (closed) throw sendAfterClose();
+      const tx = peers.get(peerId);
+      if (!tx)
+        throw new SignalboxError(
+          "not_found",
+          "That member is not here. room.send reaches the absent",
+        );
+      tx.send(data);
+    },
+    broadcast(data) {
+      if (closed) throw sendAfterClose();
+      for (const tx of peers.values()) tx.send(data);
+    },
+    onMessage(listener) {
+      if (!listening) peers.forEach(listenTo);
+      listening = true;
+      return messages.listen(listener);
+    },
+    onPeerJoin: (listener) => addAndReplay(joins, listener, [...peers], report),
+    onPeerLeave: leaves.add,
+    onError,
+    close,
+  };
+}

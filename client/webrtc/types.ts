@@ -1,0 +1,54 @@
+import type { SignalboxError } from "../../protocol/errors.ts";
+import type { Subscribe } from "../events.ts";
+import type { Gap } from "../room/inbox.ts";
+import type { Data } from "../room/types.ts";
+import type { Candidates } from "./candidates.ts";
+import type { RtcOptions } from "./dialer.ts";
+
+/** A TxLike for messages of up to 65 MiB, which arrive once and in order. */
+export interface RtcTx {
+  /** Throws at once for data that cannot travel, and `NC_TX_SEND` after `close`. */
+  send(data: unknown): void;
+  onMessage: Subscribe<[data: Data]>;
+  /** Bytes that neither the peer nor its mailbox has yet. */
+  readonly bufferedAmount: number;
+  flush(): Promise<void>;
+  onUp: Subscribe<[]>;
+  onDown: Subscribe<[reason: SignalboxError]>;
+  onError: Subscribe<[error: SignalboxError]>;
+  onClose: Subscribe<[reason?: SignalboxError]>;
+  close(): unknown;
+}
+
+export type Path = "mailbox" | "direct" | "turn";
+
+export interface PeerStats extends Candidates {
+  path: Path;
+  /** Through the path in use. Unset if the peer did not answer within two seconds. */
+  roundTripMs: number | undefined;
+  /** Why there is no direct path, in plain words. */
+  reason: string | undefined;
+}
+
+export interface PeerOptions extends RtcOptions {
+  /** Keeps two connections to the same member apart. */
+  label?: string | undefined;
+}
+
+export interface PeerTx extends RtcTx {
+  readonly path: Path;
+  onPath: Subscribe<[path: Path]>;
+  /** Messages may be lost: the peer reloaded without closing, or mail expired. */
+  onGap: Subscribe<[gap: Gap]>;
+  stats(): Promise<PeerStats>;
+  /** At most 60,000 bytes, which may be lost or overtaken. */
+  sendDatagram(data: unknown): void;
+  onDatagram: Subscribe<[data: Data]>;
+  addTrack(track: MediaStreamTrack, ...streams: MediaStream[]): void;
+  removeTrack(track: MediaStreamTrack): void;
+  /** Fires again, with a new track, after a reconnection. */
+  onTrack: Subscribe<[track: MediaStreamTrack, streams: readonly MediaStream[]]>;
+  onTrackRemoved: Subscribe<[track: MediaStreamTrack]>;
+  /** Hands what is unconfirmed to the mailbox, and stops. */
+  close(): void;
+}

@@ -1,0 +1,91 @@
+/** STUN servers, and TURN credentials that expire. The long-term secrets never leave this file. */
+import * as v from "valibot";
+import { toBase64, toUtf8 } from "../../protocol/bytes.ts";
+import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
+import { admit } from "../access.ts";
+import type { Routes } from "../context.ts";
+import { type IceConfig, readIceConfig } from "../ice-config.ts";
+import { NO_STORE } from "./rooms.ts";
+
+const PROVIDER_MS = 2000;
+/** An answer that lacks its TURN servers holds only this long, so that clients soon ask again. */
+const DEGRADED_SECONDS = 60;
+
+const server = v.object({
+  urls: v.union([v.array(v.string()), v.string()]),
+  username: v.exactOptional(v.string()),
+  credential: v.exactOptional(v.string()),
+});
+const providerAnswer = v.object({ iceServers: v.array(server) });
+
+/** Gives the servers, or in words why there are none. */
+async function fromCloudflare(
+  { keyId, apiToken }: NonNullable<IceConfig["cloudflare"]>,
+  ttl: number,
+): Promise<IceServer[] | string> {
+  const signal = AbortSignal.timeout(PROVIDER_MS);
+  try {
+    const response = await fetch(
+      `https://rtc.live.cloudflare.com/v1/turn/keys/${encodeURIComponent(keyId)}/credentials/generate-ice-servers`,
+      {
+        method: "POST",
+        headers: { Authorization: `Bearer ${apiToken}`, "Content-Type": "application/json" },
+        body: JSON.stringify({ ttl }),
+        signal,
+      },
+    );
+    if (!response.ok)
+      return `answered ${response.status}. Check TURN_KEY_ID and TURN_KEY_API_TOKEN`;
+    // Browsers block port 53, and wait for it before they finish gathering.
+    const usable = (url: string): boolean => /^turns?:/.test(url) && !/:53(\?|$)/.test(url);
+    const servers = v
+      .parse(providerAnswer, await response.json())
+      .iceServers.map((entry) => ({ ...entry, urls: [entry.urls].flat().filter(usable) }))
+      .filter(({ urls }) => urls.length);
+    return servers.length ? servers : "listed no TURN server";
+  } catch {
+    return signal.aborted ? `did not answer within ${PROVIDER_MS} ms` : "gave no usable answer";
+  }
+}
+
+/** coturn's `use-auth-secret`: the name is the expiry, and the password its HMAC-SHA1. */
+async function fromCoturn(
+  { urls, secret }: NonNullable<IceConfig["coturn"]>,
+  ttl: number,
+): Promise<IceServer> {
+  const username = `${Math.floor(Date.now() / 1000) + ttl}:signalbox`;
+  const key = await crypto.subtle.importKey(
+    "raw",
+    toUtf8(secret),
+    { name: "HMAC", hash: "SHA-1" },
+    false,
+    ["sign"],
+  );
+  const mac = await crypto.subtle.sign("HMAC", key, toUtf8(username));
+  return { urls, username, credential: toBase64(new Uint8Array(mac)) };
+}
+
+export function addIceRoutes(app: Routes): void {
+  app.get("/v1/ice", async (c) => {
+    await admit(c, { kind: "ice" });
+    // Read here alone: `wrangler secret put` sets a pair one at a time, and rooms must run meanwhile.
+    const { stunUrls, cloudflare, coturn } = readIceConfig(c.env);
+    const ttl = c.var.signalbox.limits.TURN_TTL_SECONDS;
+    const answer: IceAnswer = { iceServers: stunUrls.length ? [{ urls: stunUrls }] : [], ttl };
+    if (coturn) answer.iceServers.push(await fromCoturn(coturn, ttl));
+    const provided = cloudflare ? await fromCloudflare(cloudflare, ttl) : [];
+    if (typeof provided === "string") {
+      answer.warning = `Cloudflare Realtime ${provided}`;
+      answer.ttl = Math.min(ttl, DEGRADED_SECONDS);
+      console.error({
+        event: "fault",
+        where: "/v1/ice",
+        code: "internal",
+        message: answer.warning,
+      });
+    } else {
+      answer.iceServers.push(...provided);
+    }
+    return c.json(answer, 200, NO_STORE);
+  });
+}
