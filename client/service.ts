@@ -73,11 +73,14 @@ export async function request(
       ...init,
     });
     if (response.ok) return new Uint8Array(await response.arrayBuffer());
-    error = ((await response.json()) as { error?: ErrorBody }).error;
+    // A gateway in between may have JSON errors of its own, which are no reason to give up.
+    const body = ((await response.json()) as { error: ErrorBody }).error;
+    const refusal = response.status < 429 && /^[a-z_]+$/.exec(body.code)?.[0] === body.code;
+    if (refusal || isPassing(body)) error = body;
   } catch (cause) {
     throw unreachable(cause);
   }
-  throw error?.code ? fromBody(error) : unreachable();
+  throw error ? fromBody(error) : unreachable();
 }
 
 /** Throws where there is no `WebSocket`. */
@@ -97,7 +100,7 @@ export function openSocket(
 }
 
 /** Whether trying again could end differently. */
-export const isPassing = ({ code }: SignalboxError): boolean =>
+export const isPassing = ({ code }: ErrorBody): boolean =>
   /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
 
 /** Doubles from 100 ms to 6 s, with jitter, so that clients do not all return at once. */

@@ -1,10 +1,10 @@
 /** One client's connection to a room: its wire, its dialect, its token's end and its frame budget. */
 import { tooLarge } from "../protocol/batch.ts";
-import { SignalboxError } from "../protocol/errors.ts";
 import { CLOSE_BROKEN, PACKET_BYTES, type RoomEvent } from "../protocol/frames.ts";
 import { FrameBudget } from "./budget.ts";
 import type { Dialect, Line, WireData } from "./dialects/dialect.ts";
 import { type DialectName, dialectNamed, type Ticket } from "./dialects/index.ts";
+import { tokenExpired, tooSlow, UNREAD_BYTES } from "./dismissals.ts";
 import { report } from "./faults.ts";
 import { maxBatchBytes } from "./room/batches.ts";
 import type { RoomRules } from "./room/rules.ts";
@@ -17,6 +17,8 @@ export interface Attachment {
   expires: number | undefined;
   /** When a frame last came, as of the last save. */
   seen: number;
+  /** Bytes written since then. */
+  unheard: number;
   seat: Seat | undefined;
   state: unknown;
 }
@@ -34,9 +36,6 @@ export interface Wire {
 export const maxFrameBytes = (maxMessageBytes: number): number =>
   2 * PACKET_BYTES + maxBatchBytes(maxMessageBytes);
 
-export const tokenExpired = (): SignalboxError =>
-  new SignalboxError("token_expired", "The token has expired. Connect with a fresh one");
-
 export class Connection implements Line<unknown> {
   readonly room: RoomRules;
   readonly state: unknown;
@@ -47,6 +46,7 @@ export class Connection implements Line<unknown> {
   readonly #expires: number | undefined;
   readonly #budget: FrameBudget;
   #seen: number;
+  #unheard: number;
   #open = true;
 
   /** Makes a connection, which its dialect may refuse: it is then closed with the reason. */
@@ -57,6 +57,7 @@ export class Connection implements Line<unknown> {
       dialect,
       expires,
       seen: room.now(),
+      unheard: 0,
       seat: undefined,
       state,
     } as const;
@@ -77,6 +78,7 @@ export class Connection implements Line<unknown> {
     this.#dialect = dialectNamed(attachment.dialect);
     this.#expires = attachment.expires;
     this.#seen = attachment.seen;
+    this.#unheard = attachment.unheard;
     this.#budget = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
     if (this.seat) room.restore(this as Seated);
   }
@@ -84,6 +86,7 @@ export class Connection implements Line<unknown> {
   receive(data: WireData): void | Promise<void> {
     if (!this.isOpen()) return;
     this.#seen = this.room.now();
+    this.#setUnheard(0);
     return this.#guard(() => {
       const limit = maxFrameBytes(this.room.limits.MAX_MESSAGE_BYTES);
       if (data.length > limit) throw tooLarge("frame", data.length, limit);
@@ -115,7 +118,10 @@ export class Connection implements Line<unknown> {
   }
 
   write(data: WireData): void {
-    if (this.#open) this.#wire.send(data);
+    if (this.#unheard > UNREAD_BYTES) this.end(tooSlow());
+    if (!this.#open) return;
+    this.#wire.send(data);
+    if (!this.#dialect.countsItsQueue) this.#setUnheard(this.#unheard + data.length);
   }
 
   save(): void {
@@ -126,6 +132,7 @@ export class Connection implements Line<unknown> {
       dialect: this.#name,
       expires: this.#expires,
       seen: this.#seen,
+      unheard: this.#unheard,
       seat,
       state,
     });
@@ -149,6 +156,13 @@ export class Connection implements Line<unknown> {
     this.#open = false;
     this.#wire.close(code, reason);
     if (this.seat) this.room.leave(this as Seated, clean);
+  }
+
+  /** Saved once for each 64 KiB, which is all that hibernation can forget. */
+  #setUnheard(bytes: number): void {
+    const moved = bytes >> 16 !== this.#unheard >> 16;
+    this.#unheard = bytes;
+    if (moved) this.save();
   }
 
   #guard(work: () => void | Promise<void>): void | Promise<void> {

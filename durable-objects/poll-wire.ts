@@ -10,6 +10,8 @@ import type { Attachment, Wire } from "./connection.ts";
 import type { WireData } from "./dialects/dialect.ts";
 import { closeQuietly, sendQuietly } from "./sockets.ts";
 
+const ANSWER_BYTES = 256 * 1024;
+
 export interface PollState {
   /** The session's secret name. */
   key: string;
@@ -58,10 +60,21 @@ export class PollWire implements Wire {
     closeQuietly(socket, 1000, "");
   }
 
-  /** Empties the queue into an answer. The timer also keeps the session in memory until the next poll. */
-  take(): Uint8Array[] {
-    if (!this.#closed) this.#timer = setTimeout(this.#onAbandoned, LEASE_MS);
-    return this.#queue.splice(0);
+  /**
+   * The next answer: at least one packet if there is any, and few enough that a slow link brings
+   * them within the lease. The timer also keeps the session in memory until the next poll.
+   */
+  take(maxBytes = ANSWER_BYTES): Uint8Array[] {
+    if (this.#closed) return this.#queue.splice(0);
+    this.#timer = setTimeout(this.#onAbandoned, LEASE_MS);
+    let count = 0;
+    let size = 0;
+    for (const packet of this.#queue) {
+      size += packet.length;
+      if (count && size > maxBytes) break;
+      count++;
+    }
+    return this.#queue.splice(0, count);
   }
 
   send(data: WireData): void {

@@ -43,7 +43,8 @@ export class Polling {
     const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#room.now() });
     const connection = Connection.open(this.#room, wire, ticket);
     if (connection.isOpen()) this.#sessions.set(key, { wire, connection });
-    return { session: key, packets: wire.take() };
+    // The welcome alone, so that a backlog cannot make the join itself time out.
+    return { session: key, packets: wire.take(0) };
   }
 
   /** Gives the session's last words, if these packets ended it and no poll was there to carry them. */

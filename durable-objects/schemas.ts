@@ -63,7 +63,7 @@ const packet = list<ClientFrame>(
     }),
     v.object({ type: v.literal("ack"), ranges: list(v.tuple([count, count])) }),
     v.object({ type: v.literal("live"), to: v.optional(v.string()), batch: bytes }),
-    v.object({ type: v.literal("mark"), bytes: count }),
+    v.object({ type: v.literal("mark"), tag: count }),
     v.object({ type: v.literal("meta"), meta: v.optional(bytes) }),
     v.object({ type: v.literal("lease"), ms: lease }),
     v.object({ type: v.literal("sweep") }),

@@ -3,7 +3,7 @@ import { DurableObject } from "cloudflare:workers";
 import { type Bytes, randomId } from "../protocol/bytes.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { CLOSE_BROKEN, SLOT_EMPTY } from "../protocol/frames.ts";
-import { tokenExpired } from "./connection.ts";
+import { tokenExpired, tooSlow, UNREAD_BYTES } from "./dismissals.ts";
 import { errorPacket, report } from "./faults.ts";
 import { readLimits, type Variables } from "./settings.ts";
 import { acceptSocket, answerHeartbeats, closeQuietly, sendQuietly } from "./sockets.ts";
@@ -21,6 +21,9 @@ export interface SlotValue {
 interface Watcher {
   v: 1;
   expires: number | undefined;
+  /** When it was last known to be there, and the bytes pushed to it since. */
+  seen: number;
+  unheard: number;
 }
 
 const KEY = "value";
@@ -61,16 +64,18 @@ export class Slot extends DurableObject<Variables> {
 
   /** A watcher gets the present value, then each new one: the body as a binary frame. */
   override fetch(request: Request): Response {
-    const full = this.#watchers().length >= MAX_WATCHERS;
-    const [socket, response] = acceptSocket(this.ctx);
-    const expires = Number(request.headers.get(EXPIRES_HEADER)) || undefined;
-    socket.serializeAttachment({ v: 1, expires } satisfies Watcher);
-    if (full)
+    const watchers = this.#watchers().sort(([, a], [, b]) => b.seen - a.seen);
+    // Dead sockets are never reported, so the longest silent makes way.
+    for (const [oldest] of watchers.slice(MAX_WATCHERS - 1)) {
       dismiss(
-        socket,
+        oldest,
         new SignalboxError("room_full", `A slot has at most ${MAX_WATCHERS} watchers`),
       );
-    else sendQuietly(socket, this.read()?.body ?? SLOT_EMPTY);
+    }
+    const [socket, response] = acceptSocket(this.ctx);
+    const expires = Number(request.headers.get(EXPIRES_HEADER)) || undefined;
+    socket.serializeAttachment({ v: 1, expires, seen: Date.now(), unheard: 0 } satisfies Watcher);
+    sendQuietly(socket, this.read()?.body ?? SLOT_EMPTY);
     return response;
   }
 
@@ -85,15 +90,23 @@ export class Slot extends DurableObject<Variables> {
     closeQuietly(socket, 1000, "");
   }
 
-  #watchers(): WebSocket[] {
-    return this.ctx.getWebSockets().filter((socket) => socket.deserializeAttachment());
+  #watchers(): [WebSocket, Watcher][] {
+    return this.ctx.getWebSockets().flatMap((socket): [WebSocket, Watcher][] => {
+      const watcher = socket.deserializeAttachment() as Watcher | null;
+      const pinged = this.ctx.getWebSocketAutoResponseTimestamp(socket)?.getTime() ?? 0;
+      if (!watcher) return [];
+      return [[socket, pinged > watcher.seen ? { ...watcher, seen: pinged, unheard: 0 } : watcher]];
+    });
   }
 
   #push(data: string | Bytes): void {
-    for (const socket of this.#watchers()) {
-      const { expires = Infinity } = socket.deserializeAttachment() as Watcher;
-      if (expires > Date.now()) sendQuietly(socket, data);
-      else dismiss(socket, tokenExpired());
+    for (const [socket, watcher] of this.#watchers()) {
+      if ((watcher.expires ?? Infinity) <= Date.now()) dismiss(socket, tokenExpired());
+      else if (watcher.unheard > UNREAD_BYTES) dismiss(socket, tooSlow());
+      else {
+        socket.serializeAttachment({ ...watcher, unheard: watcher.unheard + data.length });
+        sendQuietly(socket, data);
+      }
     }
   }
 }

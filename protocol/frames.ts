@@ -63,7 +63,7 @@ export type ClientFrame =
   | { type: "send"; to: string; n: number; prev?: number | undefined; batch: Bytes }
   | { type: "live"; to?: string | undefined; batch: Bytes }
   | { type: "ack"; ranges: Range[] }
-  | { type: "mark"; bytes: number }
+  | { type: "mark"; tag: number }
   | { type: "meta"; meta?: Bytes | undefined }
   | { type: "lease"; ms: number }
   | { type: "sweep" }
@@ -106,6 +106,6 @@ export type ServerFrame =
   | { type: "stored"; to: string; n: number }
   | ({ type: "refused"; to: string; n: number } & ErrorBody)
   | { type: "acked" }
-  | { type: "mark"; bytes: number }
+  | { type: "mark"; tag: number }
   | { type: "slow"; ms: number }
   | ({ type: "error" } & ErrorBody);

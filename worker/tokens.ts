@@ -1,7 +1,7 @@
 /** Checking the HS256 tokens that `AUTH_SECRET` calls for. */
 import { verify } from "hono/jwt";
 import * as v from "valibot";
-import { tokenExpired } from "../durable-objects/connection.ts";
+import { tokenExpired } from "../durable-objects/dismissals.ts";
 import { parse } from "../durable-objects/schemas.ts";
 import { toUtf8 } from "../protocol/bytes.ts";
 import { SignalboxError } from "../protocol/errors.ts";

@@ -36,8 +36,6 @@ export interface ConnectionEvents {
   down(error: SignalboxError, wasUp: boolean, final: boolean): void;
 }
 
-const lease = (): number => (isHidden() ? HIDDEN_LEASE_MS : LEASE_MS);
-
 export class Connection {
   up = false;
   http = false;
@@ -54,6 +52,9 @@ export class Connection {
   #expiries = 0;
   /** Connections in a row that fell silent. A slow link looks like that, so each buys more time. */
   #silences = 0;
+  /** The lease that the server has. */
+  #lease = 0;
+  #probeMs = STALL_MS;
   /** The next attempt, or the deadline for hearing something. */
   #timer: Timer;
   #heartbeat: Timer;
@@ -71,9 +72,10 @@ export class Connection {
     if (this.up && frames.length) this.#transport?.send(encodeValue(frames));
   }
 
-  close(): void {
+  /** Resolves, if it is a promise, when the last packets have reached the room. */
+  close(): unknown {
     this.#unwatch();
-    this.#release(true);
+    return this.#release(true);
   }
 
   async #connect(http = false): Promise<void> {
@@ -94,13 +96,13 @@ export class Connection {
     try {
       const options = { ...this.#options, token: await tokenOf(this.#options) };
       if (attempt !== this.#attempt) return;
-      const declared = lease();
-      const hello = encodeValue({ ...this.#events.hello(), attempt, lease: declared });
       this.http = http;
+      this.#declareLease();
+      const hello = encodeValue({ ...this.#events.hello(), attempt, lease: this.#lease });
       if (!http) this.#expect(STALL_MS);
       const heard = ifCurrent((packet?: Uint8Array) => {
         try {
-          this.#hear(packet, declared);
+          this.#hear(packet);
         } catch (cause) {
           failed(unreachable(cause));
         }
@@ -114,18 +116,19 @@ export class Connection {
     }
   }
 
-  #hear(packet: Uint8Array | undefined, declaredLease: number): void {
+  #hear(packet: Uint8Array | undefined): void {
     const attempt = this.#attempt;
     if (this.up) {
       this.#disarm();
       if (!packet && !this.http) this.#silences = 0;
+      this.#declareLease();
     }
     for (const frame of packet ? (decodeValue(packet, true) as ServerFrame[]) : []) {
       if (attempt !== this.#attempt) return;
       if (frame.type === "error") this.#fail(fromBody(frame));
       else if (frame.type === "mark") this.send([frame]);
       else {
-        if (frame.type === "welcome") this.#welcomed(declaredLease);
+        if (frame.type === "welcome") this.#welcomed();
         // Only work that gets through proves the server well, and ends the backoff.
         else this.#failures = 0;
         this.#events.frame(frame);
@@ -133,21 +136,30 @@ export class Connection {
     }
   }
 
-  #welcomed(declaredLease: number): void {
+  #welcomed(): void {
     this.up = true;
     this.#expiries = 0;
     this.#disarm();
-    if (lease() !== declaredLease) this.send([{ type: "lease", ms: lease() }]);
+    this.#declareLease();
     this.#heartbeat = setInterval(() => {
       this.#failures = 0;
       if (!this.#timer) this.#expect(HEARTBEAT_MS * (1 + this.#silences));
       this.#transport?.ping();
     }, HEARTBEAT_MS);
-    if (this.http) this.#probeSockets(STALL_MS);
+    if (this.http) this.#probeSockets();
+    else this.#probeMs = STALL_MS;
+  }
+
+  /** On a slow uplink heartbeats queue behind a large message, so silence buys a longer lease too. */
+  #declareLease(): void {
+    const patience = this.http ? 1 : 1 + this.#silences;
+    const ms = isHidden() ? HIDDEN_LEASE_MS : Math.min(HIDDEN_LEASE_MS, LEASE_MS * patience);
+    if (ms !== this.#lease) this.send([{ type: "lease", ms }]);
+    this.#lease = ms;
   }
 
   /** An upgrade with no hello is answered by the Worker alone, and disturbs no session. */
-  #probeSockets(delay: number): void {
+  #probeSockets(): void {
     const attempt = this.#attempt;
     this.#probeTimer = setTimeout(() => {
       try {
@@ -155,11 +167,12 @@ export class Connection {
         socket.onerror = () => {};
         socket.onmessage = () => attempt === this.#attempt && this.#fail(unreachable());
         AbortSignal.timeout(STALL_MS).onabort = () => socket.close();
-        this.#probeSockets(Math.min(delay * 2, 60_000));
+        this.#probeMs = Math.min(this.#probeMs * 2, 60_000);
+        this.#probeSockets();
       } catch {
         // There is no WebSocket here, and there never will be.
       }
-    }, delay);
+    }, this.#probeMs);
   }
 
   #disarm(): void {
@@ -179,6 +192,7 @@ export class Connection {
     const wasUp = this.up;
     if (!wasUp && !this.http && error.code === "network") return void this.#connect(true);
 
+    if (wasUp && !this.http && error.code === "session_lost") this.#silences++;
     const renewable =
       error.code === "token_expired" &&
       typeof this.#options.token === "function" &&
@@ -188,14 +202,15 @@ export class Connection {
     this.#events.down(error, wasUp, !renewable && !isPassing(error));
   }
 
-  #release(leaving?: boolean): void {
+  #release(leaving?: boolean): unknown {
     this.#attempt++;
     this.up = false;
     clearTimeout(this.#timer);
     clearTimeout(this.#probeTimer);
     clearInterval(this.#heartbeat);
-    this.#transport?.close(leaving);
+    const transport = this.#transport;
     this.#transport = undefined;
+    return transport?.close(leaving);
   }
 
   #onPage(type: string): void {
@@ -207,7 +222,7 @@ export class Connection {
       this.#events.down(unreachable(), wasUp, false);
     } else if (this.#frozen === (type === "pageshow")) {
       this.#frozen = false;
-      this.send([{ type: "lease", ms: lease() }]);
+      if (this.up) this.#declareLease();
       if (isHidden() && type === "visibilitychange") return;
       // The network may have changed under a link that will never report it.
       if (!this.up) this.#connect();

@@ -15,6 +15,8 @@ export interface MessageInfo {
 /** Mail was lost: `first` to `last` expired, or the mailbox was deleted and starts again at 1. */
 export type Gap = { reason: "expired"; first: number; last: number } | { reason: "reset" };
 
+const GAP_WAIT_MS = 1000;
+
 type MessageArgs = [data: unknown, info: MessageInfo];
 
 interface Message {
@@ -138,6 +140,7 @@ export class Inbox {
   }
 
   close(): void {
+    if (this.#routes.size) this.#tellGaps();
     this.#closed = true;
   }
 
@@ -171,6 +174,8 @@ export class Inbox {
   #addGap(gap: Gap): void {
     this.#gaps.push([gap, this.life]);
     if (this.#gapListeners.size) this.#tellGaps();
+    // An app that reads mail but has no `onGap` is told even if no newer message ever comes.
+    else AbortSignal.timeout(GAP_WAIT_MS).onabort = () => this.#routes.size && this.#tellGaps();
   }
 
   #tellGaps(): void {

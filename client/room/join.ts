@@ -8,23 +8,29 @@ import { Member, roomClosed } from "./member.ts";
 import type { Channel, Endpoint, JoinOptions, Room } from "./types.ts";
 
 /**
- * The latest join of each id that this page has under way. The next waits for it: if their hellos
- * overtook each other, the older would replace the newer, as under React's StrictMode.
+ * For each id, the join or the leave that this page has under way. The next join waits for it: if
+ * hellos overtook each other the older would replace the newer, as under React's StrictMode.
  */
-const joining = new Map<string, Promise<unknown>>();
+const underWay = new Map<string, Promise<unknown>>();
 
-async function enter(
-  url: string,
-  options: JoinOptions,
-  before?: Promise<unknown>,
-): Promise<Member> {
+function track(key: string, work: Promise<unknown> | undefined): void {
+  const done: Promise<unknown> = Promise.allSettled([work]).then(
+    () => underWay.get(key) === done && underWay.delete(key),
+  );
+  underWay.set(key, done);
+}
+
+async function enter(url: string, options: JoinOptions, key: string): Promise<Member> {
   const { signal } = options;
-  await before?.catch(() => {});
+  await underWay.get(key);
   if (signal?.aborted) throw roomClosed();
   const member = new Member(url, options);
   const abort = (): void => member.close();
   signal?.addEventListener("abort", abort);
-  member.closes.add(() => signal?.removeEventListener("abort", abort));
+  member.closes.add(() => {
+    signal?.removeEventListener("abort", abort);
+    track(key, Promise.all([underWay.get(key), member.left]));
+  });
   await member.joined.promise;
   return member;
 }
@@ -74,13 +80,9 @@ async function join(url: string | URL, name: string, options: JoinOptions): Prom
   if (id !== undefined) checkName(id, "id");
   if (secret !== undefined) checkName(secret, "secret");
   const key = `${roomUrl} ${id ?? secret ?? Math.random()}`;
-  const entering = enter(roomUrl, options, joining.get(key));
-  joining.set(key, entering);
-  try {
-    return Object.defineProperty(roomOf(await entering), SERVICE, { value: { url, options } });
-  } finally {
-    if (joining.get(key) === entering) joining.delete(key);
-  }
+  const entering = enter(roomUrl, options, key);
+  track(key, entering);
+  return Object.defineProperty(roomOf(await entering), SERVICE, { value: { url, options } });
 }
 
 /** Resolves once the room has welcomed us. From then on the client reconnects by itself. */

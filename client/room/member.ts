@@ -38,6 +38,8 @@ export const roomClosed = (): SignalboxError =>
 export class Member {
   id = "";
   closed = false;
+  /** After `close`, until the last acknowledgements are with the server. */
+  left: Promise<unknown> | undefined;
   readonly joined = deferred();
   readonly onError: Subscribe<[SignalboxError]>;
   readonly report: (error: SignalboxError) => void;
@@ -53,6 +55,9 @@ export class Member {
   #sentMeta: Bytes | undefined;
   #lastFailure: SignalboxError | undefined;
   #scheduled = false;
+  /** How many packets have gone out within the second `#second`. */
+  #packets = 0;
+  #second = 0;
   /** Until the first welcome, its deadline. Afterwards, a pause that the server asked for. */
   #timer: Timer;
 
@@ -122,17 +127,20 @@ export class Member {
     clearTimeout(this.#timer);
     this.inbox.close();
     this.roster.pause();
-    // A handler that closes the room has still handled its message, so it gets to return first.
-    queueMicrotask(() => {
-      this.#flush(true);
-      this.connection.close();
-    });
+    this.left = this.#leave();
     const error = reason ?? roomClosed();
     this.joined.reject(error);
     const unsent = this.outbox.pending();
     for (const batch of unsent) batch.reject(error);
     if (this.id && (reason || unsent.length)) this.report(error);
     this.closes.emit(reason);
+  }
+
+  async #leave(): Promise<unknown> {
+    // A handler that closes the room has still handled its message, so its promise gets to settle.
+    for (let turn = 0; turn < 8; turn++) await turn;
+    this.#flush(true);
+    return this.connection.close();
   }
 
   #receive(frame: ServerFrame): void {
@@ -218,5 +226,11 @@ export class Member {
       size = 0;
     }
     connection.send(packet);
+
+    // A loop that awaits live sends never yields, and so would never hear that it must slow down.
+    const second = Math.floor(Date.now() / 1000);
+    if (second !== this.#second) this.#packets = 0;
+    this.#second = second;
+    if (!all && packet.length && ++this.#packets % 500 === 0) this.#pause(1);
   }
 }

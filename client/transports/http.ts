@@ -18,6 +18,7 @@ export const httpTransport: OpenTransport = (url, options, hello, events) => {
   let uploadedAt = 0;
   let polledAt = 0;
   let closed = false;
+  let uploading: Promise<void> | undefined;
 
   async function post<T>(route: string, body: Bytes, keepalive = false): Promise<T> {
     const init = { method: "POST", body, keepalive, signal: aborter.signal };
@@ -64,7 +65,7 @@ export const httpTransport: OpenTransport = (url, options, hello, events) => {
 
   function send(packet: Bytes): void {
     queue.push(packet);
-    if (!uploadedAt) upload().catch(events.failed);
+    if (!uploadedAt) uploading = upload().catch(events.failed);
   }
 
   poll().catch(events.failed);
@@ -79,6 +80,7 @@ export const httpTransport: OpenTransport = (url, options, hello, events) => {
       if (!leaving || !session) return aborter.abort();
       send(encodeValue([{ type: "bye" }]));
       AbortSignal.timeout(LINGER_MS).onabort = () => aborter.abort();
+      return uploading;
     },
   };
 };

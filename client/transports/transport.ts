@@ -8,7 +8,7 @@ export interface Transport {
   /** Asks for a sign of life. */
   ping(): void;
   /** `leaving` tells the room that the member is gone. Otherwise it is expected back. */
-  close(leaving?: boolean): void;
+  close(leaving?: boolean): unknown;
 }
 
 export interface TransportEvents {

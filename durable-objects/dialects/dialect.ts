@@ -29,6 +29,8 @@ export interface Dialect<Params, State> {
   tell(line: Line<State>, event: RoomEvent): void;
   /** Whether the reader's window has room for more mail. Without it there always is. */
   canTake?(line: Line<State>): boolean;
+  /** It knows how far behind its reader is. Otherwise any frame is taken as a sign of reading. */
+  countsItsQueue?: boolean;
   /** The frame that tells the client why it is being closed, if its protocol has one. */
   farewell?(error: ErrorBody): WireData;
 }

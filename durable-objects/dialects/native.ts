@@ -4,6 +4,7 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { type ClientFrame, type Hello, LEASE_MS, type ServerFrame } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
 import { encodeValue } from "../../protocol/value.ts";
+import { tooSlow, UNREAD_BYTES } from "../dismissals.ts";
 import { errorPacket, report } from "../faults.ts";
 import { type Batch, checkBatch } from "../room/batches.ts";
 import type { Seated } from "../room/session.ts";
@@ -18,8 +19,8 @@ export type NativeParams = Omit<Hello, "secret"> & { id: string };
 export interface State {
   /** Bytes written since the last mark. */
   unmarked: number;
-  /** Bytes before marks that have not come back. */
-  unread: number;
+  /** The marks that have not come back. Their tags are random, so only reading reveals them. */
+  marks: [tag: number, bytes: number][];
 }
 
 type NativeLine = Line<State>;
@@ -28,18 +29,19 @@ type SendFrame = Extract<ClientFrame, { type: "send" }>;
 const MARK_BYTES = 256 * 1024;
 /** Mail waits in storage while this much is unread. */
 const WINDOW_BYTES = 2 << 20;
-/** Live messages cannot wait anywhere, so a reader that is this far behind is disconnected. */
-const BACKLOG_BYTES = 16 << 20;
 /** Hibernation forgets at most this much of `unmarked`. */
 const SAVE_BYTES = 16 * 1024;
 
 /** A broadcast hands every member the same event, which is then encoded only once. */
 const packets = new WeakMap<ServerFrame, Bytes>();
 
+const unread = ({ marks }: State): number => marks.reduce((sum, [, bytes]) => sum + bytes, 0);
+
 function write(line: NativeLine, packet: Bytes): void {
   const { state } = line;
-  if (state.unread > BACKLOG_BYTES) {
-    line.end(new SignalboxError("session_lost", "This client reads too slowly. Reconnect"));
+  if (unread(state) > UNREAD_BYTES) {
+    // Live messages, unlike mail, cannot wait anywhere else.
+    line.end(tooSlow());
     return;
   }
   line.write(packet);
@@ -47,8 +49,9 @@ function write(line: NativeLine, packet: Bytes): void {
   state.unmarked += packet.length;
   if (Math.floor(before / SAVE_BYTES) === Math.floor(state.unmarked / SAVE_BYTES)) return;
   if (state.unmarked >= MARK_BYTES) {
-    line.write(encodeValue([{ type: "mark", bytes: state.unmarked }]));
-    state.unread += state.unmarked;
+    const tag = crypto.getRandomValues(new Uint32Array(1))[0] as number;
+    line.write(encodeValue([{ type: "mark", tag }]));
+    state.marks.push([tag, state.unmarked]);
     state.unmarked = 0;
   }
   line.save();
@@ -86,7 +89,7 @@ function handle(line: NativeLine & Seated, frame: ClientFrame): ServerFrame | un
       break;
     }
     case "mark":
-      state.unread = Math.max(0, state.unread - frame.bytes);
+      state.marks.splice(0, state.marks.findIndex(([tag]) => tag === frame.tag) + 1);
       line.save();
       room.delivery.pump(line);
       break;
@@ -108,7 +111,7 @@ function handle(line: NativeLine & Seated, frame: ClientFrame): ServerFrame | un
 }
 
 export const native: Dialect<NativeParams, State> = {
-  initial: () => ({ unmarked: 0, unread: 0 }),
+  initial: () => ({ unmarked: 0, marks: [] }),
 
   open(line, { id, client, attempt = 0, meta, lease = LEASE_MS, life, after }) {
     line.room.join(line, { id, client, attempt, meta, lease }, { life, after });
@@ -138,6 +141,7 @@ export const native: Dialect<NativeParams, State> = {
     write(line, packet);
   },
 
-  canTake: ({ state }) => state.unread < WINDOW_BYTES,
+  canTake: ({ state }) => unread(state) < WINDOW_BYTES,
   farewell: errorPacket,
+  countsItsQueue: true,
 };

@@ -25,6 +25,7 @@ export interface State {
   base: number;
   /** The last number and the size of what has gone out unacknowledged, oldest first. */
   flight: [seq: number, bytes: number][];
+  owesFull?: boolean;
 }
 
 type NoisyLine = Line<State>;
@@ -44,8 +45,12 @@ const stringify = (value: unknown): string =>
 const revive = (value: unknown): unknown =>
   reviveBytes(value, (bin) => bin.__bin__ === true && bin.data);
 
+/** It comes after the backlog, so while the window is full it is only owed. */
 function announceFull(line: NoisyLine): void {
-  if (line.room.presence.sessions.has(otherSide(line))) line.write('{"type":"room_full"}');
+  const full = line.room.presence.sessions.has(otherSide(line));
+  line.state.owesFull = full && !line.canTake();
+  if (full && !line.state.owesFull) line.write('{"type":"room_full"}');
+  line.save();
 }
 
 function join(line: NoisyLine, cursor?: number): NoisyLine & Seated {
@@ -110,6 +115,7 @@ export const noisytransfer: Dialect<NoisyParams, State> = {
       state.flight = state.flight.filter(([seq]) => seq > upTo);
       line.save();
       room.delivery.pump(seated);
+      if (state.owesFull) announceFull(line);
     } else if (LIVE_TYPES.includes(frame.type)) {
       room.sendLive(
         join(line),

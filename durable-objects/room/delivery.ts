@@ -143,10 +143,11 @@ export class Delivery {
   /** A sender without a session is remembered too, so that its lanes go when it is forgotten. */
   #recipient(from: string, to: string, now: number): Member {
     const members = this.#members;
-    if (!(members.find(from) && members.find(to)) && !members.makeRoom() && !members.find(to)) {
+    if (!members.find(from)) members.makeRoom();
+    if (!members.find(to) && !members.mayOpenMailbox(from)) {
       throw new SignalboxError(
         "room_full",
-        "Too many absent members have mail waiting in this room (four times MAX_MEMBERS)",
+        "Mail waits for too many ids: twice MAX_MEMBERS from one sender, or four times from all",
       );
     }
     if (!members.find(from)) members.save(members.draft(from, now));

@@ -76,6 +76,16 @@ export class Members {
     return this.#usedBoxes().size < capacity;
   }
 
+  /** Whether the sender may have a mailbox made. No one sender takes more than half of them. */
+  mayOpenMailbox(sender: string): boolean {
+    const half = (this.#maxMembers * REMEMBERED_PER_MEMBER) / 2;
+    if (!this.makeRoom()) return false;
+    if (this.#usedBoxes().size < half) return true;
+    const sql = `SELECT COUNT(*) AS boxes FROM lanes
+      WHERE sender = ? AND EXISTS (SELECT 1 FROM mail WHERE ${inBox("lanes.box")})`;
+    return (this.#store.read<{ boxes: number }>(sql, sender)[0]?.boxes ?? 0) < half;
+  }
+
   /** A record that the caller goes on to save. */
   draft(id: string, now: number): Member {
     const used = this.#usedBoxes();

@@ -18,6 +18,7 @@ export const entryOf = (session: Seated): PeerEntry => ({
 
 export class Presence {
   readonly sessions = new Map<string, Seated>();
+  readonly #news: [Session, RoomEvent][] = [];
   /** No lease can end before this time. */
   #nextSweep = 0;
 
@@ -25,8 +26,16 @@ export class Presence {
     return [...this.sessions.values()].filter((other) => other !== except).map(entryOf);
   }
 
+  /** Telling one may end it, which is news in turn. A queue keeps that from recursing. */
   tellOthers(sender: Session, event: RoomEvent): void {
-    for (const other of this.sessions.values()) if (other !== sender) other.tell(event);
+    if (this.#news.push([sender, event]) > 1) return;
+    try {
+      for (const [source, item] of this.#news) {
+        for (const other of this.sessions.values()) if (other !== source) other.tell(item);
+      }
+    } finally {
+      this.#news.length = 0;
+    }
   }
 
   /** How long the others should wait for a member whose connection broke. */

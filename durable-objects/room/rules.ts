@@ -3,7 +3,7 @@ import { tooLarge } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { PeerEntry, Welcome } from "../../protocol/frames.ts";
-import { decodeValue } from "../../protocol/value.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Limits } from "../settings.ts";
 import { BATCH_BYTES, type Batch } from "./batches.ts";
 import { type Cursor, Delivery } from "./delivery.ts";
@@ -104,14 +104,19 @@ export class RoomRules {
     else this.presence.sessions.get(to)?.tell(event);
   }
 
-  /** Reads mail without a session. Everything up to the cursor counts as handled. */
+  /**
+   * Reads mail without a session. Everything up to the cursor counts as handled. After a reset
+   * there is no mail until the reader has come back with 0, which shows that it knows.
+   */
   read(id: string, cursor: number, maxBytes: number): { mail: Mail[]; reset: boolean } {
     const member = this.#members.find(id);
     if (!member) return { mail: [], reset: cursor > 0 };
-    const { reset, stale } = this.delivery.resume(member, { after: cursor });
-    if (!member.reader || member.stale !== stale)
-      this.#members.save(member, { reader: true, stale });
-    return { mail: this.delivery.peek(member, maxBytes), reset };
+    const start = this.delivery.resume(member, { after: cursor });
+    const stale = cursor && start.stale;
+    const reader = member.reader || !start.reset;
+    if (member.reader !== reader || member.stale !== stale)
+      this.#members.save(member, { reader, stale });
+    return { mail: start.reset ? [] : this.delivery.peek(member, maxBytes), reset: start.reset };
   }
 
   /**
@@ -183,7 +188,8 @@ export class RoomRules {
     if (!meta) return;
     const limit = this.limits.MAX_META_BYTES;
     if (meta.length > limit) throw tooLarge("meta", meta.length, limit);
-    decodeValue(meta);
+    // It must also fit into the answer about presence, or one member could break that for all.
+    encodeValue([{ meta: decodeValue(meta) }]);
   }
 
   #member(id: string): Member {

@@ -36,7 +36,7 @@ const DIALECTS = {
         prev: number,
         batch: someBatch,
         ranges: fc.array(fc.tuple(number, number)),
-        bytes: number,
+        tag: number,
         meta,
         ms: number,
       }),

@@ -27,6 +27,12 @@ test.for([
     encodeValue([{ type: "meta", meta: new Uint8Array([255]) }]),
     "bad_value",
   ],
+  [
+    "meta too deep to list",
+    encodeValue([{ type: "meta", meta: Buffer.from("[".repeat(256) + "]".repeat(256)) }]),
+    "bad_value",
+  ],
+  ["meta that overflows", encodeValue([{ type: "meta", meta: Buffer.from("1e999") }]), "bad_value"],
   ["a huge frame", new Uint8Array(4 << 20), "too_large"],
 ])(
   "%s gets its code, stores nothing and harms nobody",

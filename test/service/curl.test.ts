@@ -39,9 +39,13 @@ test("plain HTTP and the client exchange text, JSON and bytes", async ({ server,
   ).json();
   await b.channel(from, "files").send({ bytes: Uint8Array.of(1, 2) });
   expect((await fetch(`${url}?id=${from}`)).status).toBe(403);
-  expect(await (await fetch(`${url}?cursor=9`, { headers })).json()).toEqual({
-    gaps: [{ reason: "reset" }],
+  const read = async (cursor) => (await fetch(`${url}?cursor=${cursor}`, { headers })).json();
+  // A cursor from another life, which the new mail happens to reach too.
+  expect(await read(1)).toEqual({ gaps: [{ reason: "reset" }], messages: [], cursor: 0 });
+  expect(await read(0)).toEqual({
+    gaps: [],
     messages: [{ seq: 1, from: "b", label: "files", data: { bytes: { $base64: "AQI=" } } }],
     cursor: 1,
   });
+  expect(await read(1)).toEqual({ gaps: [], messages: [], cursor: 1 });
 });

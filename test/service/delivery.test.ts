@@ -178,17 +178,17 @@ test("rule 2: the server drops a repeat, across a restart too", async ({ serve, 
   await expect.poll(() => got).toEqual(["once", "end"]);
 });
 
-test("rule 3: a handler that closes the room has still handled its message", async ({
-  server,
-  join,
-}) => {
-  const [a, b] = [await join(server, "a"), await join(server, "b")];
-  b.onMessage(() => b.close());
-  await Promise.all([a.send("b", 1), a.send("b", 2)]);
-  await expect.poll(() => [b.isConnected, a.peers.size]).toEqual([false, 0]);
-  const got = collect((await join(server, "b")).onMessage);
-  await expect.poll(() => got).toEqual([2]);
-});
+test.for(["sync", "async"])(
+  "rule 3: a %s handler that closes the room has still handled its message",
+  async (kind, { server, join }) => {
+    const [a, b] = [await join(server, "a"), await join(server, "b")];
+    b.onMessage(kind === "sync" ? () => b.close() : async () => b.close());
+    await Promise.all([a.send("b", 1), a.send("b", 2)]);
+    await expect.poll(() => [b.isConnected, a.peers.size]).toEqual([false, 0]);
+    const got = collect((await join(server, "b")).onMessage);
+    await expect.poll(() => got).toEqual([2]);
+  },
+);
 
 test("rule 4: expired mail gives a gap before newer mail, once", async ({ serve, join }) => {
   const server = await serve({ MAIL_TTL_SECONDS: 3 });
@@ -323,4 +323,31 @@ test("closing still tries to send what waits, and says that it cannot know", asy
   expect(await failureOf(sent)).toMatchObject({ code: "closed" });
   expect(a.errors).toMatchObject([{ code: "closed" }]);
   await expect.poll(() => got).toEqual(["last words"]);
+});
+
+test("over HTTP, closing and joining again at once repeats nothing", async ({ server, join }) => {
+  const a = await join(server, "a");
+  const got = [];
+  for (const n of range(20)) {
+    const b = await join(server, "b", { WebSocket: null });
+    a.send("b", n);
+    await new Promise((resolve) =>
+      b.onMessage((data) => got.push(data) && data === n && resolve()),
+    );
+    b.close();
+  }
+  expect(got).toEqual(range(20));
+});
+
+test("rule 4: a gap is reported even if no newer mail comes", async ({ server, join }) => {
+  const b = await join(server, "b", { deliveredUpTo: 3 });
+  b.onMessage(() => {});
+  await expect.poll(() => b.errors).toMatchObject([{ code: "gap" }]);
+});
+
+test("a loop that awaits each live message loses none", async ({ server, join }) => {
+  const [a, b] = [await join(server, "a"), await join(server, "b")];
+  const got = collect(b.onMessage);
+  for (const n of range(40_000)) await a.send("b", n, { live: true });
+  await expect.poll(() => got.length).toBe(40_000);
 });

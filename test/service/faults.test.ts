@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import { collect, range, test } from "../support/fixtures.ts";
-import { openNative } from "../support/sockets.ts";
+import { openNative, openSocket } from "../support/sockets.ts";
 
 const TRANSPORTS = [{}, { WebSocket: null }];
 
@@ -166,4 +166,51 @@ test("field report 14: a wipe gives a gap before newer mail, and a restart gives
   await a.send("b", "third");
   await expect.poll(() => events).toEqual(["first", "second", { reason: "reset" }, "third"]);
   expect(b.deliveredUpTo).toBe(1);
+});
+
+test("a gateway's own JSON errors are waited out", async ({ server, join }) => {
+  const errors = [
+    [503, 503],
+    [502, "bad_gateway"],
+    [403, 403],
+    [429, "slow_down"],
+  ];
+  const gateway = async (...args) => {
+    const [status, code] = errors.shift() ?? [];
+    return status ? Response.json({ error: { code } }, { status }) : fetch(...args);
+  };
+  expect((await join(server, "a", { WebSocket: null, fetch: gateway })).isConnected).toBe(true);
+});
+
+test("over HTTP the welcome does not wait for the backlog, which comes a little at a time", async ({
+  server,
+  join,
+}) => {
+  const a = await join(server, "a");
+  for (const _ of range(30)) await a.send("b", new Uint8Array(100_000));
+  const sizes = [];
+  const measuring = async (...args) => {
+    const response = await fetch(...args);
+    sizes.push((await response.clone().arrayBuffer()).byteLength);
+    return response;
+  };
+  const got = collect((await join(server, "b", { WebSocket: null, fetch: measuring })).onMessage);
+  await expect.poll(() => got.length).toBe(30);
+  expect([sizes[0] < 1000, Math.max(...sizes) < 300_000]).toEqual([true, true]);
+});
+
+test("sockets of other protocols that show no sign of reading are not queued for without end", async ({
+  server,
+  lobby,
+}) => {
+  const side = (side) => openSocket(`${server.ws}/ws?appID=${lobby}&side=${side}`);
+  const [a, b] = [await side("A"), await side("B")];
+  for (const _ of range(20)) a.say({ type: "offer", sdp: "x".repeat(1_000_000) });
+  expect((await b.closed).reason).toContain("too slowly");
+
+  const slot = `/${"d".repeat(96)}`;
+  const watcher = await openSocket(server.ws + slot, { parse: () => [] });
+  for (const _ of range(70))
+    await fetch(server.url + slot, { method: "PUT", body: new Uint8Array(256_000) });
+  expect((await watcher.closed).reason).toBe("session_lost");
 });

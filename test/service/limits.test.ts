@@ -104,10 +104,15 @@ test("member limit: mail to ever more absent ids is refused, and keeps nobody ou
 }) => {
   const server = await serve({ MAX_MEMBERS: 2 });
   const a = await join(server, "a");
-  for (const n of range(7)) await a.send(`absent${n}`, n);
+  for (const n of range(4)) await a.send(`absent${n}`, n);
   expect(await failureOf(a.send("one more", 1))).toMatchObject({ code: "room_full" });
-  await join(server, "b");
-  await a.send("b", "welcome");
+  const b = await join(server, "b");
+  for (const n of range(2)) await b.send(`other${n}`, n);
+  expect(await failureOf(b.send("one more", 1))).toMatchObject({ code: "room_full" });
+  b.close();
+  await expect.poll(() => a.peers.size).toBe(0);
+  await join(server, "c");
+  await a.send("c", "welcome");
 });
 
 test("meta limit: 2 KiB, at a join and afterwards", async ({ server, join, lobby }) => {

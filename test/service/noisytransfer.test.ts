@@ -47,7 +47,7 @@ test("offline mail comes once and before room_full, across hibernation", async (
   // More batches than the window holds.
   for (const frame of numbered(150)) await a.send(frame);
   const b = await published(`${server.ws}/ws`, "B");
-  await expect.poll(b.mail).toEqual(numbered(150));
+  await expect.poll(() => b.frames).toEqual([...numbered(150), FULL]);
   await server.evict(`room:${lobby}`);
   await a.send({ n: 150 });
   await expect.poll(b.mail).toEqual(numbered(151));

@@ -4,7 +4,7 @@ import { joinRoom } from "../../client/index.ts";
 import { Ledger } from "./ledger.ts";
 import { Network } from "./network.ts";
 import { SimulatedServer } from "./server.ts";
-import { World } from "./world.ts";
+import { newPageUrl, World } from "./world.ts";
 
 const IDS = ["a", "b", "c"];
 const LABEL = "side";
@@ -42,8 +42,7 @@ class History {
     this.current.set(id, run);
     const { WebSocket, fetch } = network;
     const options = { id, deliveredUpTo, WebSocket, fetch, timeoutMs: 1e9, signal: aborter.signal };
-    // Each run has a URL of its own, as it would have a page of its own.
-    joinRoom(`http://run${this.runs.length}`, "room", options).then(
+    joinRoom(newPageUrl(), "room", options).then(
       (room) => {
         run.room = room;
         const learnEpoch = () => {

@@ -24,7 +24,7 @@ class Pipe {
   }
 
   stall(ms) {
-    this.#stalledUntil = this.#world.now + ms;
+    this.#stalledUntil = Math.max(this.#stalledUntil, this.#world.now + ms);
   }
 
   #next = () => {
@@ -38,6 +38,7 @@ export class Network {
   links = new Set();
   online = true;
   upgrades = true;
+  uploadBytesPerMs = Infinity;
   /** The server's epoch when it sent what the client heard last. */
   heardEpoch = 0;
   #world;
@@ -95,7 +96,7 @@ export class Network {
           this.#route(url.split("/").at(-1), copy(body), link, reply);
         } catch (error) {
           if (!error.code) throw error;
-          answer({ ok: false, json: async () => ({ error }) });
+          answer({ ok: false, status: 409, json: async () => ({ error }) });
         }
       });
     });
@@ -133,6 +134,7 @@ export class Network {
     };
     client.send = (data) => {
       const sent = copy(data);
+      link.up.stall(sent.length / this.uploadBytesPerMs);
       link.up.carry(() => {
         if (!server.sockets.has(link.socket)) return;
         if (sent !== PING) return server.board.message(link.socket, sent);

@@ -6,6 +6,7 @@ import { fakeRtc } from "./fake-rtc.ts";
 import { inWorld } from "./history.ts";
 import { Network } from "./network.ts";
 import { SimulatedServer } from "./server.ts";
+import { newPageUrl } from "./world.ts";
 
 const STEPS = 40;
 
@@ -21,17 +22,16 @@ async function play(world, server) {
     const network = new Network(world, server);
     const { WebSocket, fetch } = network;
     const run = { id, network, got: [], gaps: 0 };
-    joinRoom(`http://run${runs.push(run)}`, "room", { id, WebSocket, fetch, timeoutMs: 1e9 }).then(
-      (room) => {
-        run.room = room;
-        run.tx = connectPeer(room, id === "a" ? "b" : "a", options);
-        run.tx.onMessage(({ n }) => run.got.push(n));
-        run.tx.onGap(() => run.gaps++);
-        run.tx.onPath(() => pathChanges++);
-        for (const source of [room, run.tx])
-          source.onError((error) => run.crashed || world.faults.push(error));
-      },
-    );
+    runs.push(run);
+    joinRoom(newPageUrl(), "room", { id, WebSocket, fetch, timeoutMs: 1e9 }).then((room) => {
+      run.room = room;
+      run.tx = connectPeer(room, id === "a" ? "b" : "a", options);
+      run.tx.onMessage(({ n }) => run.got.push(n));
+      run.tx.onGap(() => run.gaps++);
+      run.tx.onPath(() => pathChanges++);
+      for (const source of [room, run.tx])
+        source.onError((error) => run.crashed || world.faults.push(error));
+    });
     await world.advance(60_000, () => run.tx);
     return run;
   }

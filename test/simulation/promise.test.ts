@@ -7,6 +7,7 @@ import { inWorld, runHistory } from "./history.ts";
 import { Network } from "./network.ts";
 import { runPathHistory } from "./paths.ts";
 import { SimulatedServer } from "./server.ts";
+import { newPageUrl } from "./world.ts";
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -63,7 +64,7 @@ function joiner(world) {
   const server = new SimulatedServer(world, {});
   return async (id, { upgrades = true } = {}) => {
     const network = Object.assign(new Network(world, server), { upgrades });
-    const joined = joinRoom("http://test", "room", {
+    const joined = joinRoom(newPageUrl(), "room", {
       id,
       WebSocket: network.WebSocket,
       fetch: network.fetch,
@@ -114,4 +115,19 @@ test("field report 12: a client returns unaided after a day without the server",
     return [before, room.isConnected];
   });
   expect(connected).toEqual([false, true]);
+});
+
+test("a message that takes a minute to upload gets through, though the room is being swept", async () => {
+  const got = await inWorld(1, async (world) => {
+    const join = joiner(world);
+    const [slow, reader] = [await join("a"), await join("b")];
+    const got = [];
+    reader.room.onPresence(() => {});
+    reader.room.onMessage(({ length }) => got.push(length));
+    slow.network.uploadBytesPerMs = 16;
+    slow.room.send("b", new Uint8Array(1_000_000));
+    await world.advance(600_000, () => got.length);
+    return got;
+  });
+  expect(got).toEqual([1_000_000]);
 });

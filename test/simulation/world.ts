@@ -14,6 +14,11 @@ function generator(seed) {
   };
 }
 
+let pages = 0;
+
+/** Joins of one URL wait for each other, as in one page. No two runs, in any world, share a page. */
+export const newPageUrl = () => `http://page${++pages}`;
+
 export class World {
   now = 1_800_000_000_000;
   #timers = [];

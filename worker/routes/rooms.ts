@@ -4,7 +4,7 @@ import { parseJson } from "../../durable-objects/dialects/json.ts";
 import { unwrap } from "../../durable-objects/faults.ts";
 import { parseHello } from "../../durable-objects/schemas.ts";
 import { upgraded } from "../../durable-objects/sockets.ts";
-import { type Bytes, fromBase64, fromUtf8, randomId } from "../../protocol/bytes.ts";
+import { type Bytes, fromBase64, fromUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { HELLO_PREFIX, PROTOCOL } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
@@ -60,11 +60,14 @@ function helloInUpgrade(c: Context): Bytes {
   }
 }
 
-async function admitPlain(c: Context, room: string, anonymous: boolean): Promise<string> {
+/** No secret gives this id. Anonymous senders share it, and so share one part of a mailbox. */
+const ANONYMOUS = `~${"0".repeat(32)}`;
+
+async function admitPlain(c: Context, room: string, mayBeAnonymous: boolean): Promise<string> {
   const name = c.req.query("id");
-  const secret =
-    c.req.header("Signalbox-Secret") ?? (anonymous && name === undefined ? randomId() : undefined);
-  const id = await identify(name, secret);
+  const secret = c.req.header("Signalbox-Secret");
+  const anonymous = mayBeAnonymous && name === undefined && secret === undefined;
+  const id = anonymous ? ANONYMOUS : await identify(name, secret);
   await admit(c, { kind: "room", room, id });
   return id;
 }
