@@ -1,5 +1,6 @@
 /** `signalbox`: rooms, mailboxes, presence and handshake slots. It has no dependencies. */
 export { type ErrorCode, SignalboxError } from "../protocol/errors.ts";
+export { createCode, type Rendezvous, redeemCode } from "./codes.ts";
 export {
   type ConnectorOptions,
   HandshakeserverConnector,

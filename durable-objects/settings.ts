@@ -16,8 +16,10 @@ export const LIMITS = {
   MAX_META_BYTES: { default: 2 * KiB, min: 1, max: 4 * KiB },
   MAX_SLOT_BYTES: { default: 256 * KiB, min: 1, max: MiB },
   SLOT_TTL_SECONDS: { default: DAY, min: 1, max: 366 * DAY },
+  CODE_TTL_SECONDS: { default: 600, min: 1, max: DAY },
   TURN_TTL_SECONDS: { default: DAY / 4, min: 1, max: 2 * DAY },
   ADDRESS_REQUESTS_PER_SECOND: { default: 1000, min: 1, max: 10_000 },
+  ADDRESS_GUESSES_PER_MINUTE: { default: 300, min: 1, max: 10_000 },
   SOCKET_FRAMES_PER_SECOND: { default: 1000, min: 1, max: 1_000_000 },
 } as const;
 

@@ -29,6 +29,13 @@ export type ErrorCode =
   // WebRTC
   | "rtc_unavailable"
   | "rtc_failed"
+  // Encryption and pairing
+  | "bad_key"
+  | "bad_code"
+  | "wrong_key"
+  | "not_verified"
+  | "tampered"
+  | "unreadable"
   // The deployment
   | "bad_setting"
   | "internal"

@@ -13,10 +13,15 @@ export function checkName(name: unknown, what: string, maxBytes = 256): string {
 /** Ids of this form come only from secrets: nobody can ask for one by name. */
 export const isDerivedId = (id: string): boolean => /^~[0-9a-f]{32}$/.test(id);
 
-export async function deriveId(secret: string): Promise<string> {
-  const hash = await sha256(toUtf8(`signalbox.v1 id ${secret}`));
-  return `~${toHex(hash.subarray(0, 16))}`;
-}
+export const deriveIdBytes = async (secret: string): Promise<Uint8Array> =>
+  (await sha256(toUtf8(`signalbox.v1 id ${secret}`))).subarray(0, 16);
+
+export const deriveId = async (secret: string): Promise<string> =>
+  `~${toHex(await deriveIdBytes(secret))}`;
+
+/** Whether a token's `room`, a name or a prefix that ends in `*`, lets it into this room. */
+export const covers = (scope: string, room: string): boolean =>
+  scope.endsWith("*") ? room.startsWith(scope.slice(0, -1)) : room === scope;
 
 /** URL parsers resolve the segments "." and "..", escaped or not, so a "~" may guard any name. */
 export const roomPath = (name: unknown): string =>

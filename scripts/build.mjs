@@ -5,7 +5,11 @@ import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync
 import { relative, sep } from "node:path";
 import { build } from "esbuild";
 
-const MODULES = { signalbox: "client/index.ts", webrtc: "client/webrtc/index.ts" };
+const MODULES = {
+  signalbox: "client/index.ts",
+  webrtc: "client/webrtc/index.ts",
+  e2ee: "client/e2ee/index.ts",
+};
 
 async function browserFiles() {
   const entries = Object.entries(MODULES).map(([name, file]) => ({

@@ -6,6 +6,7 @@ import { readConfig } from "./config.ts";
 import type { AppEnv, AppOptions, Routes } from "./context.ts";
 import { onError } from "./errors.ts";
 import { checkOrigin } from "./origins.ts";
+import { addCodeRoutes } from "./routes/codes.ts";
 import { addIceRoutes } from "./routes/ice.ts";
 import { addNoisyTransferRoutes } from "./routes/noisytransfer.ts";
 import { addPageRoutes } from "./routes/pages.ts";
@@ -19,6 +20,7 @@ function serviceRoutes(): Routes {
   addRoomRoutes(routes);
   addPollingRoutes(routes);
   addIceRoutes(routes);
+  addCodeRoutes(routes);
   addNoisyTransferRoutes(routes);
   addPageRoutes(routes);
   // Last, because a slot's address is a whole path by itself.

@@ -7,14 +7,16 @@ import type { Config } from "./config.ts";
 export interface Bindings {
   SIGNALBOX_ROOMS: DurableObjectNamespace<Room>;
   SIGNALBOX_SLOTS: DurableObjectNamespace<Slot>;
-  /** Without it, addresses are not rate-limited. */
+  SIGNALBOX_CODES: DurableObjectNamespace;
+  /** Without these two, addresses are not rate-limited. */
   SIGNALBOX_REQUESTS?: RateLimit;
+  SIGNALBOX_GUESSES?: RateLimit;
   [variable: string]: unknown;
 }
 
 /** What a request asks to reach. */
 export interface Access {
-  kind: "room" | "slot" | "ice";
+  kind: "room" | "slot" | "code" | "ice";
   /** The name that a token's `room` must cover. Unset where a route has none. */
   room?: string | undefined;
   /** The member that the request acts as. */

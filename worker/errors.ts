@@ -16,6 +16,7 @@ const STATUS: Partial<Record<ErrorCode, number>> = {
   not_found: 404,
   replaced: 409,
   session_lost: 409,
+  bad_code: 410,
   too_large: 413,
   rate_limited: 429,
   mailbox_full: 429,

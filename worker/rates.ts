@@ -6,6 +6,7 @@ import { SignalboxError } from "../protocol/errors.ts";
 import type { Context } from "./context.ts";
 
 const REQUEST_POINTS_PER_SECOND = 10_000;
+const GUESS_POINTS_PER_MINUTE = 100_000;
 
 /** One customer has a whole IPv6 /64, so that counts as one address. */
 export function addressKey(address: string): string {
@@ -35,4 +36,10 @@ export function limitRequests(c: Context): Promise<void> {
   const rate = c.var.signalbox.limits.ADDRESS_REQUESTS_PER_SECOND;
   const limit = `${rate} requests a second (ADDRESS_REQUESTS_PER_SECOND)`;
   return charge(c, c.env.SIGNALBOX_REQUESTS, REQUEST_POINTS_PER_SECOND / rate, limit);
+}
+
+export function limitGuesses(c: Context): Promise<void> {
+  const rate = c.var.signalbox.limits.ADDRESS_GUESSES_PER_MINUTE;
+  const limit = `${rate} codes a minute (ADDRESS_GUESSES_PER_MINUTE)`;
+  return charge(c, c.env.SIGNALBOX_GUESSES, GUESS_POINTS_PER_MINUTE / rate, limit);
 }

@@ -5,7 +5,7 @@ import { tokenExpired } from "../durable-objects/dismissals.ts";
 import { parse } from "../durable-objects/schemas.ts";
 import { toUtf8 } from "../protocol/bytes.ts";
 import { SignalboxError } from "../protocol/errors.ts";
-import { isDerivedId } from "../protocol/names.ts";
+import { covers, isDerivedId } from "../protocol/names.ts";
 import type { Access } from "./context.ts";
 
 const claimsSchema = v.object({
@@ -40,10 +40,7 @@ export async function checkToken(
   const claims = parse(claimsSchema, await verified(token, secret), "token", "unauthorized");
   if (claims.exp * 1000 <= Date.now()) throw tokenExpired();
 
-  const covered = claims.room.endsWith("*")
-    ? room?.startsWith(claims.room.slice(0, -1))
-    : room === claims.room;
-  if (room !== undefined && !covered) {
+  if (room !== undefined && !covers(claims.room, room)) {
     throw new SignalboxError(
       "forbidden",
       "The token is for another room. Ask for one whose `room` covers this one",

@@ -21,6 +21,8 @@ const GUARDED = {
   "POST /v1/rooms/:room/send": { as: true, body: session },
   "POST /v1/rooms/:room/poll": { as: true, body: session },
   "GET /v1/ice": { anyRoom: true },
+  "POST /rendezvous/code": { anyRoom: true },
+  "POST /rendezvous/redeem": { anyRoom: true, body: '{"code":"ACDEFGHJ"}' },
   "GET /ws": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /:address": {},
@@ -85,9 +87,9 @@ async function refusalOf(route, { query = "", headers, body }, token, variables)
     socket.close();
     return code;
   }
-  const text = await response.text();
+  const text = new TextDecoder().decode(await response.arrayBuffer());
   const code = response.ok ? undefined : JSON.parse(text).error.code;
-  return /unauthorized|token_expired|forbidden|origin|setting|internal|bad_/.test(code)
+  return /unauthorized|token_expired|forbidden|origin|setting|internal|bad_(?!code)/.test(code)
     ? code
     : undefined;
 }

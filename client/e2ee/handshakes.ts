@@ -1,0 +1,144 @@
+/**
+ * Finds the peer's living run among the frames of a durable transport, and pairs with it: at the
+ * start, and again each time that the peer reloads.
+ */
+import { type Bytes, randomBytes } from "../../protocol/bytes.ts";
+import { coded, SignalboxError } from "../../protocol/errors.ts";
+import type { Timer } from "../events.ts";
+import {
+  ABORT_CODES,
+  aborted,
+  type Frame,
+  failure,
+  headerOf,
+  isSame,
+  parseFrame,
+  RUN_BYTES,
+} from "./frames.ts";
+import type { Mode } from "./modes.ts";
+import { Pairing } from "./pairing.ts";
+
+/** Once the peer has answered, the keys must be exchanged within this time. People get longer. */
+const EXCHANGE_MS = 30_000;
+
+export interface HandshakeEvents {
+  send(frame: Bytes): void;
+  /** Both sides have confirmed `current`. */
+  ready(): void;
+  /** Mail came that was not meant for this run. */
+  unreadable(): void;
+  failed(error: SignalboxError): void;
+}
+
+export class Handshakes {
+  /** The latest pairing that has its keys. */
+  current: Pairing | undefined;
+  /** A later one that does not. Anyone can start one, so `current` goes on meanwhile. */
+  #next: Pairing | undefined;
+  readonly #run = randomBytes(RUN_BYTES);
+  readonly #mode: Mode;
+  readonly #events: HandshakeEvents;
+  #timer: Timer;
+  #ended = false;
+
+  constructor(mode: Mode, events: HandshakeEvents) {
+    this.#mode = mode;
+    this.#events = events;
+  }
+
+  /** The pairing on which data may move now. */
+  get ready(): Pairing | undefined {
+    return this.current?.confirmed && this.current.awaits === "data" ? this.current : undefined;
+  }
+
+  hello(): Bytes {
+    return headerOf("hello", this.#run, new Uint8Array(RUN_BYTES));
+  }
+
+  /** Takes frames one at a time. Gives each part, data or bye, opened, and throws at any fault. */
+  async receive(data: unknown): Promise<Pick<Frame, "type" | "body"> | undefined> {
+    const frame = parseFrame(data);
+    if (frame ? isSame(frame.from, this.#run) : this.current) throw failure("tampered");
+    if (!frame) return void this.#events.unreadable();
+
+    const { type, from, to } = frame;
+    let pairing = [this.#next, this.current].find((each) => isSame(from, each?.peer));
+    if (type === "hello") {
+      if (pairing) throw failure("tampered");
+      return void (await this.#meet(from));
+    }
+    if (!isSame(to, this.#run)) {
+      // A peer that has confirmed this run speaks to no earlier one.
+      if (pairing?.awaits === "data") throw failure("tampered");
+      return void (type === "data" && this.#events.unreadable());
+    }
+    if (type === "abort") throw aborted(frame.body);
+    if (type === "key") pairing ??= await this.#meet(from);
+    if (!pairing) throw failure("tampered");
+    if (type === "key" || type === "commit" || type === "reveal") {
+      return void (await this.#step(pairing, frame));
+    }
+
+    const body = await pairing.open(frame);
+    if (type === "confirm") return void (this.ready && this.#events.ready());
+    if (!this.ready) throw failure("tampered");
+    return { type, body };
+  }
+
+  /** Gives the frame that tells the peer of this failure, if it is one that it should hear of. */
+  end(reason?: SignalboxError): Bytes | undefined {
+    this.#ended = true;
+    clearTimeout(this.#timer);
+    const index = ABORT_CODES.indexOf(reason?.code ?? "");
+    return index < 0
+      ? undefined
+      : (this.#next ?? this.current)?.plain("abort", Uint8Array.of(index));
+  }
+
+  async #meet(peer: Bytes): Promise<Pairing> {
+    // Whoever has seen our reveal knows the digits, and must not get to try again unseen.
+    if (this.#mode.verify && this.#next?.awaits === "reveal") {
+      throw new SignalboxError("not_verified", "The peer broke off before the digits. Try again");
+    }
+    clearTimeout(this.#timer);
+    this.#next = new Pairing(this.#mode, this.#run, peer);
+    this.#events.send(await this.#next.begin());
+    return this.#next;
+  }
+
+  async #step(pairing: Pairing, frame: Frame): Promise<void> {
+    const answer = await pairing.step(frame);
+    if (this.#ended) return;
+    if (frame.type === "key") {
+      const message = "The peer stopped answering during the handshake. Try again";
+      this.#timer = setTimeout(
+        () => this.ready === pairing || this.#events.failed(new SignalboxError("timeout", message)),
+        EXCHANGE_MS,
+      );
+    }
+    if (answer) return this.#events.send(answer);
+    this.current = pairing;
+    this.#next = undefined;
+    const { verify } = this.#mode;
+    if (!verify) return this.#confirm(pairing);
+
+    clearTimeout(this.#timer);
+    // Not awaited: the peer may refuse, or reload, while the person is looking.
+    const asked = pairing.digits().then(verify);
+    const isCurrent = (): boolean => !this.#ended && this.current === pairing;
+    asked
+      .then((agreed) => {
+        if (agreed !== true) throw failure("not_verified");
+        return isCurrent() ? this.#confirm(pairing) : undefined;
+      })
+      .catch((cause) => {
+        if (isCurrent()) this.#events.failed(coded(cause, "not_verified", "verify threw"));
+      });
+  }
+
+  async #confirm(pairing: Pairing): Promise<void> {
+    this.#events.send(await pairing.seal("confirm"));
+    pairing.confirmed = true;
+    if (this.ready === pairing) this.#events.ready();
+  }
+}

@@ -1,0 +1,94 @@
+/** The sending half of a secure channel: batches what is sent, and seals the batches in order. */
+import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
+import type { Bytes } from "../../protocol/bytes.ts";
+import type { SignalboxError } from "../../protocol/errors.ts";
+import { type Deferred, deferred } from "../events.ts";
+import type { Pairing } from "./pairing.ts";
+
+/** As much as `connectPeer` takes, so that wrapping a transport never lowers its limit. */
+export const MAX_MESSAGE_BYTES: number = 65 << 20;
+/** A sealed frame of this size is one chunk of `connectPeer`, and fits any data channel. */
+export const PART_BYTES: number = 56 << 10;
+
+interface Batch extends Deferred {
+  writer: BatchWriter;
+  /** Sealing has begun, so it takes no more. */
+  begun?: boolean;
+}
+
+export interface SealerEvents {
+  /** The pairing on which data may move now. */
+  ready(): Pairing | undefined;
+  /** Gives what the transport's own `send` gives. */
+  send(frame: Bytes): unknown;
+  failed(cause: unknown): void;
+}
+
+export class Sealer {
+  /** Bytes that the transport does not have yet. */
+  buffered = 0;
+  readonly #events: SealerEvents;
+  #batches: Batch[] = [];
+  #last: Promise<void> = Promise.resolve();
+  #pumping = false;
+
+  constructor(events: SealerEvents) {
+    this.#events = events;
+  }
+
+  /** Copies the data. The promise is that of the transport's `send`. */
+  send(data: unknown): Promise<void> {
+    const last = this.#batches.at(-1);
+    const open = last && !last.begun && last.writer.size < PART_BYTES;
+    const batch = open ? last : { ...deferred(), writer: new BatchWriter() };
+    const before = batch.writer.size;
+    batch.writer.add(data, NO_LABEL, MAX_MESSAGE_BYTES);
+    this.buffered += batch.writer.size - before;
+    if (!open) this.#batches.push(batch);
+    this.#last = batch.promise;
+    this.pump();
+    return batch.promise;
+  }
+
+  /** Resolves when the transport has taken all that was sent so far. */
+  flush(): Promise<void> {
+    return this.#last;
+  }
+
+  pump(): void {
+    if (this.#pumping) return;
+    this.#pumping = true;
+    queueMicrotask(() => this.#drain().catch(this.#events.failed));
+  }
+
+  end(error: SignalboxError): void {
+    for (const { reject } of this.#batches.splice(0)) reject(error);
+    this.buffered = 0;
+  }
+
+  async #drain(): Promise<void> {
+    for (;;) {
+      const [batch] = this.#batches;
+      const pairing = this.#events.ready();
+      if (!batch || !pairing) break;
+      await this.#seal(batch, pairing);
+    }
+    this.#pumping = false;
+  }
+
+  /** If the peer reloads meanwhile, the batch stays first in line, for its new run. */
+  async #seal(batch: Batch, pairing: Pairing): Promise<void> {
+    batch.begun = true;
+    const bytes = batch.writer.bytes();
+    const sent: unknown[] = [];
+    for (let at = 0; at < bytes.length; at += PART_BYTES) {
+      const type = at + PART_BYTES < bytes.length ? "part" : "data";
+      const frame = await pairing.seal(type, bytes.slice(at, at + PART_BYTES));
+      if (this.#events.ready() !== pairing || this.#batches[0] !== batch) return;
+      sent.push(this.#events.send(frame));
+    }
+    this.#batches.shift();
+    this.buffered -= bytes.length;
+    Promise.all(sent).then(() => batch.resolve(), batch.reject);
+  }
+}
