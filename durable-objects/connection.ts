@@ -20,6 +20,7 @@ export interface Attachment {
   /** Bytes written since then. */
   unheard: number;
   seat: Seat | undefined;
+  groups: string[] | undefined;
   state: unknown;
 }
 
@@ -40,6 +41,7 @@ export class Connection implements Line<unknown> {
   readonly room: RoomRules;
   readonly state: unknown;
   seat: Seat | undefined;
+  groups: string[] | undefined;
   readonly #wire: Wire;
   readonly #name: DialectName;
   readonly #dialect: Dialect<unknown, unknown>;
@@ -51,20 +53,21 @@ export class Connection implements Line<unknown> {
 
   /** Makes a connection, which its dialect may refuse: it is then closed with the reason. */
   static open(room: RoomRules, wire: Wire, { dialect, params, expires }: Ticket): Connection {
-    const state = dialectNamed(dialect).initial(params);
-    const attachment = {
+    const { initial, guests } = dialectNamed(dialect);
+    const attachment: Attachment = {
       v: 1,
       dialect,
       expires,
       seen: room.now(),
       unheard: 0,
       seat: undefined,
-      state,
-    } as const;
+      groups: guests ? [] : undefined,
+      state: initial(params),
+    };
     const connection = new Connection(room, wire, attachment);
     connection.#guard(() => {
       connection.save();
-      if (connection.isOpen()) connection.#dialect.open(connection, params);
+      if (connection.isOpen()) connection.#dialect.open?.(connection, params);
     });
     return connection;
   }
@@ -73,6 +76,7 @@ export class Connection implements Line<unknown> {
     this.room = room;
     this.state = attachment.state;
     this.seat = attachment.seat;
+    this.groups = attachment.groups;
     this.#wire = wire;
     this.#name = attachment.dialect;
     this.#dialect = dialectNamed(attachment.dialect);
@@ -81,6 +85,7 @@ export class Connection implements Line<unknown> {
     this.#unheard = attachment.unheard;
     this.#budget = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
     if (this.seat) room.restore(this as Seated);
+    if (this.groups) room.groups.enter(this);
   }
 
   receive(data: WireData): void | Promise<void> {
@@ -114,7 +119,7 @@ export class Connection implements Line<unknown> {
 
   tell(event: RoomEvent): void {
     // Guarded, so that a fault in serving one member is not blamed on the one who wrote to it.
-    if (this.isOpen()) this.#guard(() => this.#dialect.tell(this, event));
+    if (this.isOpen()) this.#guard(() => this.#dialect.tell?.(this, event));
   }
 
   write(data: WireData): void {
@@ -126,7 +131,7 @@ export class Connection implements Line<unknown> {
 
   save(): void {
     if (!this.#open) return;
-    const { seat, state } = this;
+    const { seat, groups, state } = this;
     this.#wire.save({
       v: 1,
       dialect: this.#name,
@@ -134,6 +139,7 @@ export class Connection implements Line<unknown> {
       seen: this.#seen,
       unheard: this.#unheard,
       seat,
+      groups,
       state,
     });
   }
@@ -156,6 +162,8 @@ export class Connection implements Line<unknown> {
     this.#open = false;
     this.#wire.close(code, reason);
     if (this.seat) this.room.leave(this as Seated, clean);
+    if (this.groups) this.room.groups.forget(this);
+    this.#dialect.closed?.(this);
   }
 
   /** Saved once for each 64 KiB, which is all that hibernation can forget. */

@@ -1,7 +1,9 @@
 /** The `Room` object: the platform's events and storage, handed to the switchboard and the rules. */
 import { DurableObject } from "cloudflare:workers";
 import { type Bytes, fromBase64 } from "../protocol/bytes.ts";
+import type { Statistics } from "../protocol/statistics.ts";
 import { decodeValue, encodeValue } from "../protocol/value.ts";
+import { type Answer, getResponse, postRequest } from "./dialects/dcp/http.ts";
 import type { NativeTicket } from "./dialects/index.ts";
 import { readMail } from "./dialects/plain.ts";
 import { attempt, type Outcome } from "./faults.ts";
@@ -74,6 +76,24 @@ export class Room extends DurableObject<Variables> {
 
   readMail(id: string, cursor: number): string {
     return readMail(this.#board.rules, id, cursor);
+  }
+
+  dcpRequest(vault: string, body: Bytes): Answer {
+    return postRequest(this.#board.rules, vault, body);
+  }
+
+  dcpResponse(id: string): Answer {
+    return getResponse(this.#board.rules, id);
+  }
+
+  statistics(): Statistics {
+    return { ...this.#board.rules.statistics(), transports: this.#board.transports() };
+  }
+
+  /** Members come back to a new life of the room, which gives each of them a gap. */
+  destroy(): Promise<void> {
+    this.#board.dismissAll();
+    return this.#wipe();
   }
 
   /** Rebuilds everything in memory from the sockets' attachments. It reads no mail. */

@@ -50,6 +50,7 @@ const hello: v.GenericSchema<unknown, Hello> = v.object({
   after: v.optional(count),
   meta: v.optional(bytes),
   lease: v.optional(lease),
+  transient: v.optional(v.boolean()),
 });
 
 const packet = list<ClientFrame>(

@@ -1,9 +1,10 @@
 /** Connects each socket of a room to its session, and finds the sessions again after hibernation. */
 import { SignalboxError } from "../protocol/errors.ts";
 import { CLOSE_BROKEN } from "../protocol/frames.ts";
+import type { Statistics } from "../protocol/statistics.ts";
 import { type Attachment, Connection, type Wire } from "./connection.ts";
 import type { WireData } from "./dialects/dialect.ts";
-import type { Ticket } from "./dialects/index.ts";
+import { dialectNamed, type Ticket } from "./dialects/index.ts";
 import type { PollAttachment } from "./poll-wire.ts";
 import { Polling } from "./polling.ts";
 import type { RoomRules } from "./room/rules.ts";
@@ -41,6 +42,7 @@ export class Switchboard {
   admit(entrance: Entrance): (socket: WebSocket) => void {
     if (!("ticket" in entrance)) return this.polling.poll(entrance.session, entrance.n);
     const { ticket } = entrance;
+    if (dialectNamed(ticket.dialect).guests) this.rules.groups.checkSpace();
     // Some dialects connect first and join later, so sockets need a bound of their own.
     const limit = this.rules.limits.MAX_MEMBERS;
     if (ticket.dialect !== "native" && this.#connections.size >= 2 * limit) {
@@ -65,6 +67,17 @@ export class Switchboard {
     const clean = isCleanClose(code);
     this.#connections.get(socket)?.close(clean, clean ? 1000 : CLOSE_BROKEN, "");
     this.polling.dropped(socket);
+  }
+
+  transports(): Statistics["transports"] {
+    return { websocket: this.#connections.size, http: this.polling.connections().length };
+  }
+
+  /** Ends every connection in such a way that its client comes back. */
+  dismissAll(): void {
+    const reason = new SignalboxError("session_lost", "The room was deleted. Reconnect");
+    for (const each of [...this.#connections.values(), ...this.polling.connections()])
+      each.end(reason);
   }
 
   #wireOf(socket: WebSocket): Wire {

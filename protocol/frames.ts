@@ -56,6 +56,7 @@ export interface Hello {
   /** An encoded value. */
   meta?: Bytes | undefined;
   lease?: number | undefined;
+  transient?: boolean | undefined;
 }
 
 export type ClientFrame =

@@ -3,7 +3,7 @@ import { SignalboxError } from "../protocol/errors.ts";
 import { TOKEN_PREFIX } from "../protocol/frames.ts";
 import type { Access, Context } from "./context.ts";
 import { limitRequests } from "./rates.ts";
-import { fromSubprotocol } from "./requests.ts";
+import { bearerToken, fromSubprotocol } from "./requests.ts";
 import { checkToken } from "./tokens.ts";
 
 export interface Grant {
@@ -11,10 +11,8 @@ export interface Grant {
   expires?: number;
   /** The token's `room`. */
   scope?: string;
+  sub?: string | undefined;
 }
-
-export const bearerToken = (c: Context): string | undefined =>
-  /^Bearer +(\S+)$/i.exec(c.req.header("Authorization") ?? "")?.[1];
 
 export async function admit(c: Context, access: Access): Promise<Grant> {
   const { authSecret, authorize } = c.var.signalbox;
@@ -28,5 +26,5 @@ export async function admit(c: Context, access: Access): Promise<Grant> {
       "This service's own login refused the request. Sign in first",
     );
   }
-  return claims ? { expires: claims.exp * 1000, scope: claims.room } : {};
+  return claims ? { expires: claims.exp * 1000, scope: claims.room, sub: claims.sub } : {};
 }

@@ -6,9 +6,11 @@ import { readConfig } from "./config.ts";
 import type { AppEnv, AppOptions, Routes } from "./context.ts";
 import { onError } from "./errors.ts";
 import { checkOrigin } from "./origins.ts";
+import { addAdminRoutes } from "./routes/admin.ts";
 import { addCodeRoutes } from "./routes/codes.ts";
+import { addDcpRoutes } from "./routes/dcp.ts";
+import { addDialectRoutes } from "./routes/dialects.ts";
 import { addIceRoutes } from "./routes/ice.ts";
-import { addNoisyTransferRoutes } from "./routes/noisytransfer.ts";
 import { addPageRoutes } from "./routes/pages.ts";
 import { addPollingRoutes } from "./routes/polling.ts";
 import { addRoomRoutes, explainRoomPath } from "./routes/rooms.ts";
@@ -21,7 +23,9 @@ function serviceRoutes(): Routes {
   addPollingRoutes(routes);
   addIceRoutes(routes);
   addCodeRoutes(routes);
-  addNoisyTransferRoutes(routes);
+  addAdminRoutes(routes);
+  addDialectRoutes(routes);
+  addDcpRoutes(routes);
   addPageRoutes(routes);
   // Last, because a slot's address is a whole path by itself.
   addSlotRoutes(routes);

@@ -4,6 +4,7 @@ import {
   type Limits,
   readLimits,
   readList,
+  readText,
   type Variables,
 } from "../durable-objects/settings.ts";
 import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
@@ -13,6 +14,8 @@ export interface Config {
   /** Unset when any origin is allowed. */
   origins: string[] | undefined;
   authSecret: string | undefined;
+  adminToken: string | undefined;
+  demo: boolean;
 }
 
 function readOrigin(item: string, index: number): string {
@@ -43,6 +46,14 @@ function readSecret(variables: Variables, name: string): string | undefined {
   return secret.trim();
 }
 
+/** On, unless it says otherwise. */
+function readSwitch(variables: Variables, name: string): boolean {
+  const text = readText(variables, name) ?? "on";
+  if (/^(on|true|yes|1)$/i.test(text)) return true;
+  if (/^(off|false|no|0)$/i.test(text)) return false;
+  throw badSetting(name, "must be on or off");
+}
+
 const cache = new WeakMap<Variables, Config>();
 
 export function readConfig(variables: Variables): Config {
@@ -50,6 +61,8 @@ export function readConfig(variables: Variables): Config {
     limits: readLimits(variables),
     origins: readOrigins(variables),
     authSecret: readSecret(variables, "AUTH_SECRET"),
+    adminToken: readSecret(variables, "ADMIN_TOKEN"),
+    demo: readSwitch(variables, "DEMO"),
   };
   cache.set(variables, config);
   return config;

@@ -10,7 +10,8 @@ import type { Bindings, Context } from "./context.ts";
 import { requireUpgrade } from "./requests.ts";
 
 /** Each has objects of its own, so that no dialect's names reach another's rooms. */
-export type Space = "room";
+export const SPACES = ["room", "topics", "uniwrtc", "dcp"] as const;
+type Space = (typeof SPACES)[number];
 
 export function binding<Name extends keyof Bindings & string>(
   c: Context,

@@ -14,6 +14,9 @@ export function requireUpgrade(c: Context): void {
     throw new SignalboxError("bad_request", "This route is a WebSocket: open it as one");
 }
 
+export const bearerToken = (c: Context): string | undefined =>
+  /^Bearer +(.+)$/i.exec(c.req.header("Authorization") ?? "")?.[1];
+
 export const subprotocols = (c: Context): string[] =>
   (c.req.header("Sec-WebSocket-Protocol") ?? "").split(",").map((item) => item.trim());
 

@@ -93,6 +93,7 @@ export class Member {
           life,
           after: life ? received : options.deliveredUpTo,
           meta: this.#meta,
+          transient: options.transient,
         };
       },
       frame: (frame) => this.#receive(frame),

@@ -16,6 +16,8 @@ export interface JoinOptions extends ServiceOptions {
   meta?: unknown;
   /** Mail up to this number was handled in an earlier run. */
   deliveredUpTo?: number | undefined;
+  /** Joining and leaving store nothing, and so cost less. The room then keeps no `lastSeen`. */
+  transient?: boolean | undefined;
   /** How long the first join may take. 15 s by default. */
   timeoutMs?: number | undefined;
   /** Aborting it gives up the join, or closes the room. */

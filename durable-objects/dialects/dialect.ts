@@ -1,12 +1,13 @@
 import type { ErrorBody } from "../../protocol/errors.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
+import type { Guest } from "../room/groups.ts";
 import type { RoomRules } from "../room/rules.ts";
 import type { Session } from "../room/session.ts";
 
 export type WireData = string | Uint8Array;
 
 /** A connection as its dialect sees it. */
-export interface Line<State> extends Session {
+export interface Line<State> extends Session, Guest {
   readonly room: RoomRules;
   /** The dialect's own, kept in the attachment: call `save` after a change. */
   readonly state: State;
@@ -24,9 +25,14 @@ export interface Line<State> extends Session {
 export interface Dialect<Params, State> {
   /** The state of a new connection, from what the Worker has checked. */
   initial(params: Params): State;
-  open(line: Line<State>, params: Params): void;
+  /** Its clients take no seat, and meet in groups. */
+  guests?: boolean;
+  open?(line: Line<State>, params: Params): void;
   receive(line: Line<State>, data: WireData): void | Promise<void>;
-  tell(line: Line<State>, event: RoomEvent): void;
+  /** For a dialect whose clients take a seat. */
+  tell?(line: Line<State>, event: RoomEvent): void;
+  /** The connection has ended, however that came about. */
+  closed?(line: Line<State>): void;
   /** Whether the reader's window has room for more mail. Without it there always is. */
   canTake?(line: Line<State>): boolean;
   /** It knows how far behind its reader is. Otherwise any frame is taken as a sign of reading. */

@@ -1,9 +1,12 @@
+import { dcp } from "./dcp/sockets.ts";
 import type { Dialect } from "./dialect.ts";
 import { native } from "./native.ts";
 import { noisytransfer } from "./noisytransfer.ts";
+import { topics } from "./topics.ts";
+import { uniwrtc } from "./uniwrtc.ts";
 
 /** Attachments store these names, so a released one never changes. */
-export const dialects = { native, noisytransfer };
+export const dialects = { native, noisytransfer, topics, uniwrtc, dcp };
 
 export type DialectName = keyof typeof dialects;
 

@@ -1,4 +1,5 @@
 /** What the dialects that speak JSON text have in common. */
+import { tooLarge } from "../../protocol/batch.ts";
 import { fromBase64, toBase64, toUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
@@ -6,6 +7,12 @@ import type { WireData } from "./dialect.ts";
 
 export const bytesOf = (data: WireData): Uint8Array =>
   typeof data === "string" ? toUtf8(data) : data;
+
+/** For frames that are passed on whole, and so count as one message. */
+export function checkSize(data: WireData, maxBytes: number): void {
+  const size = data.length * 3 > maxBytes ? bytesOf(data).length : 0;
+  if (size > maxBytes) throw tooLarge("message", size, maxBytes);
+}
 
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === "object" && value !== null && !Array.isArray(value);

@@ -113,8 +113,8 @@ function handle(line: NativeLine & Seated, frame: ClientFrame): ServerFrame | un
 export const native: Dialect<NativeParams, State> = {
   initial: () => ({ unmarked: 0, marks: [] }),
 
-  open(line, { id, client, attempt = 0, meta, lease = LEASE_MS, life, after }) {
-    line.room.join(line, { id, client, attempt, meta, lease }, { life, after });
+  open(line, { id, client, attempt = 0, meta, lease = LEASE_MS, transient, life, after }) {
+    line.room.join(line, { id, client, attempt, meta, lease, transient }, { life, after });
   },
 
   receive(line, data) {

@@ -79,19 +79,22 @@ export function messagesOf(batch: Bytes, first: number): Message[] {
 const GONE = new Uint8Array(HEADER_BYTES);
 
 /** The batch with a bare header in place of each message in `ranges`, which are merged. */
-export function without(batch: Bytes, first: number, ranges: Range[]): Omit<Batch, "count"> {
+export function without(batch: Bytes, first: number, ranges: Range[]): Batch {
   const parts: Uint8Array[] = [];
   let seq = first;
   let next = 0;
+  let count = 0;
   let charge = 0;
   walkBatch(batch, (kind, label, _data, end) => {
     while ((ranges[next]?.[1] ?? seq) < seq) next++;
     const gone = kind === KIND_GONE || (ranges[next]?.[0] ?? Infinity) <= seq;
     parts.push(gone ? GONE : batch.subarray(label - HEADER_BYTES, end));
-    if (!gone) charge += end - label + MESSAGE_CHARGE;
     seq++;
+    if (gone) return;
+    count++;
+    charge += end - label + MESSAGE_CHARGE;
   });
-  return { bytes: concat(parts), charge };
+  return { bytes: concat(parts), count, charge };
 }
 
 /** The numbers of the messages that are still in the batch. */

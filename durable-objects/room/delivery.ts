@@ -150,7 +150,10 @@ export class Delivery {
         "Mail waits for too many ids: twice MAX_MEMBERS from one sender, or four times from all",
       );
     }
-    if (!members.find(from)) members.save(members.draft(from, now));
-    return members.find(to) ?? members.save(members.draft(to, now));
+    const record = (id: string): Member =>
+      members.find(id) ??
+      members.save(members.draft(id, now, this.#presence.sessions.get(id)?.seat));
+    record(from);
+    return record(to);
   }
 }

@@ -3,6 +3,8 @@
  * of its last message's number, so the table itself is in delivery order and needs no index.
  */
 import type { Bytes } from "../../protocol/bytes.ts";
+import type { Statistics } from "../../protocol/statistics.ts";
+import type { Batch } from "./batches.ts";
 import type { Store } from "./store.ts";
 
 export interface Entry {
@@ -29,9 +31,9 @@ export class Log {
   }
 
   insert(box: number, { first, last, sender, at, charge }: Entry, batch: Bytes): void {
-    const sql = `INSERT INTO mail (key, first, last, sender, at, charge, batch)
-      VALUES (${KEY}, ?, ?, ?, ?, ?, ?)`;
-    this.#store.write(sql, box, last, first, last, sender, at, charge, batch);
+    const sql = `INSERT INTO mail (key, first, last, sender, at, charge, batch, count)
+      VALUES (${KEY}, ?, ?, ?, ?, ?, ?, ?)`;
+    this.#store.write(sql, box, last, first, last, sender, at, charge, batch, last - first + 1);
   }
 
   /** The first batch that holds a number above `seq`, without its contents. */
@@ -48,13 +50,20 @@ export class Log {
     return new Uint8Array(row.batch);
   }
 
-  rewrite(box: number, entry: Entry, batch: Bytes, charge: number): void {
-    const sql = `UPDATE mail SET batch = ?, charge = ? WHERE key = ${KEY}`;
-    this.#store.write(sql, batch, charge, box, entry.last);
+  rewrite(box: number, entry: Entry, { bytes, charge, count }: Batch): void {
+    const sql = `UPDATE mail SET batch = ?, charge = ?, count = ? WHERE key = ${KEY}`;
+    this.#store.write(sql, bytes, charge, count, box, entry.last);
   }
 
   remove(box: number, entry: Entry): void {
     this.#store.write(`DELETE FROM mail WHERE key = ${KEY}`, box, entry.last);
+  }
+
+  /** This reads the whole backlog. */
+  totals(): Statistics["mail"] {
+    const sql =
+      "SELECT TOTAL(count) AS messages, TOTAL(charge) AS bytes, MIN(at) AS oldest FROM mail";
+    return this.#store.read<Statistics["mail"]>(sql)[0] ?? { messages: 0, bytes: 0, oldest: null };
   }
 
   /** What each sender has in each mailbox. This reads the whole backlog. */

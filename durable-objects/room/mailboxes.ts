@@ -1,6 +1,7 @@
 /** The numbered mailboxes of one room: storing, reading, acknowledging and expiring mail. */
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { Range, RoomEvent } from "../../protocol/frames.ts";
+import type { Statistics } from "../../protocol/statistics.ts";
 import type { Limits } from "../settings.ts";
 import { type Batch, remaining, without } from "./batches.ts";
 import { type Entry, Log } from "./log.ts";
@@ -103,6 +104,10 @@ export class Mailboxes {
     return (member.lost[0]?.[0] ?? this.oldest(member)?.first ?? member.last + 1) - 1;
   }
 
+  totals(): Statistics["mail"] {
+    return this.#log.totals();
+  }
+
   oldest(member: Member): Entry | undefined {
     return this.#log.after(member.box, 0);
   }
@@ -124,9 +129,7 @@ export class Mailboxes {
             ? undefined
             : without(this.#log.contents(member.box, entry), entry.first, ranges);
         if (!rest?.charge) this.#log.remove(member.box, entry);
-        else if (rest.charge < entry.charge) {
-          this.#log.rewrite(member.box, entry, rest.bytes, rest.charge);
-        }
+        else if (rest.charge < entry.charge) this.#log.rewrite(member.box, entry, rest);
         this.#quota.release(member.box, entry.sender, entry.charge - (rest?.charge ?? 0));
         done = entry.last;
       }

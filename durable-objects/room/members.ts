@@ -2,6 +2,7 @@
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import type { Range } from "../../protocol/frames.ts";
 import { inBox } from "./log.ts";
+import type { Seat } from "./session.ts";
 import type { Store } from "./store.ts";
 
 export interface Member {
@@ -86,21 +87,25 @@ export class Members {
     return (this.#store.read<{ boxes: number }>(sql, sender)[0]?.boxes ?? 0) < half;
   }
 
-  /** A record that the caller goes on to save. */
-  draft(id: string, now: number): Member {
+  /** A record that the caller goes on to save. With a seat, it is of a transient member, as welcomed. */
+  draft(id: string, now: number, seat?: Seat): Member {
     const used = this.#usedBoxes();
     let box = used.size;
     while (used.has(box)) box--;
-    const fresh = {
+    const here = seat !== undefined;
+    return {
+      id,
+      box,
+      life: seat?.client ?? randomId(),
       last: 0,
       lost: [],
-      reader: false,
+      reader: here,
       stale: 0,
-      client: null,
-      online: false,
-      meta: undefined,
+      client: seat?.client ?? null,
+      online: here,
+      seen: now,
+      meta: seat?.meta,
     };
-    return { id, box, life: randomId(), seen: now, ...fresh };
   }
 
   /** Stores the member with these changes. The object itself changes only if that worked. */

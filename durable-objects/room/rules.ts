@@ -3,18 +3,22 @@ import { tooLarge } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { PeerEntry, Welcome } from "../../protocol/frames.ts";
+import type { Statistics } from "../../protocol/statistics.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Limits } from "../settings.ts";
 import { BATCH_BYTES, type Batch } from "./batches.ts";
 import { type Cursor, Delivery } from "./delivery.ts";
+import { Groups } from "./groups.ts";
 import { type Mail, Mailboxes } from "./mailboxes.ts";
 import { type Member, Members } from "./members.ts";
 import { entryOf, Presence } from "./presence.ts";
+import { Records } from "./records.ts";
 import type { Seat, Seated, Session } from "./session.ts";
 import { type Host, Store } from "./store.ts";
 
 /** Alarms are at least this part of the time to live apart. Reading expires mail on the dot. */
 const ALARM_SPACING = 0.01;
+const RECORD_ALARM_SPACING_MS = 60_000;
 
 const replaced = (): SignalboxError =>
   new SignalboxError("replaced", "A newer connection has this id. Give each client its own");
@@ -23,6 +27,8 @@ export class RoomRules {
   readonly limits: Limits;
   readonly presence = new Presence();
   readonly delivery: Delivery;
+  readonly groups: Groups;
+  readonly records: Records;
   readonly #host: Host;
   readonly #members: Members;
   readonly #mailboxes: Mailboxes;
@@ -34,6 +40,8 @@ export class RoomRules {
     this.#members = new Members(store, limits.MAX_MEMBERS);
     this.#mailboxes = new Mailboxes(store, this.#members, limits);
     this.delivery = new Delivery(this.#members, this.#mailboxes, this.presence, () => host.now());
+    this.groups = new Groups(limits.MAX_MEMBERS);
+    this.records = new Records(store, () => host.now(), limits.MAX_ROOM_BYTES);
   }
 
   now(): number {
@@ -54,17 +62,7 @@ export class RoomRules {
     const holder = this.presence.sessions.get(seat.id);
     this.#checkEntry(seat, holder, cursor);
 
-    const member = this.#member(seat.id);
-    const { after, reset, stale } = this.delivery.resume(member, cursor ?? {});
-    // After a reset, only an acknowledgement shows that the reader has let go of its old cursor.
-    const reader = member.reader || (cursor !== undefined && !reset);
-    const known =
-      member.client === seat.client && member.stale === stale && member.reader === reader;
-    if (!member.online || !known) {
-      const { client, meta } = seat;
-      this.#members.save(member, { client, meta, stale, reader, online: true, seen: now });
-    }
-
+    const { member, after, reset } = this.#enrol(seat, cursor);
     if (holder) this.#unseat(holder, seat.client);
     const seated = Object.assign(session, { seat: { ...seat, sent: cursor && after } });
     this.presence.sessions.set(seat.id, seated);
@@ -160,15 +158,32 @@ export class RoomRules {
       .filter(({ id }) => !this.presence.sessions.has(id));
     for (const member of dropped) this.#members.save(member, { online: false });
     const occupied = this.presence.sessions.size > 0 || dropped.length > 0;
-    let next = (occupied ? now : this.#members.lastActive()) + ttl;
-    if (next <= now) return true;
+    const emptyAt = (occupied ? now : this.#members.lastActive()) + ttl;
+    const records = this.records.purge();
+    if (emptyAt <= now && !records.bytes) return true;
 
+    let next = emptyAt > now ? emptyAt : Infinity;
     for (const member of this.#members.withMail()) {
       this.delivery.expire(member);
       next = Math.min(next, (this.#mailboxes.oldest(member)?.at ?? now) + ttl);
     }
-    this.#host.setAlarm(Math.max(next, now + ttl * ALARM_SPACING));
+    next = Math.min(
+      Math.max(next, now + ttl * ALARM_SPACING),
+      Math.max(records.due, now + RECORD_ALARM_SPACING_MS),
+    );
+    // Records that never expire need no alarm.
+    if (next < Infinity) this.#host.setAlarm(next);
     return false;
+  }
+
+  statistics(): Omit<Statistics, "transports"> {
+    const roll = this.roll();
+    for (const member of this.#members.withMail()) this.delivery.expire(member);
+    return {
+      members: { online: this.presence.sessions.size, remembered: roll.length },
+      mail: this.#mailboxes.totals(),
+      records: this.records.measure(),
+    };
   }
 
   #checkEntry(seat: Seat, holder: Seated | undefined, cursor: Cursor | undefined): void {
@@ -182,6 +197,29 @@ export class RoomRules {
       const message = `The room has ${this.limits.MAX_MEMBERS} members (MAX_MEMBERS). Try again later`;
       throw new SignalboxError("room_full", message);
     }
+  }
+
+  /** Finds the member behind a seat, judges its cursor, and stores what has changed. */
+  #enrol(
+    seat: Seat,
+    cursor: Cursor | undefined,
+  ): { member: Member; after: number; reset: boolean } {
+    const unrecorded = seat.transient && !this.#members.find(seat.id);
+    const member = unrecorded
+      ? this.#members.draft(seat.id, this.now(), seat)
+      : this.#member(seat.id);
+    // A transient member that has read nothing may find a mailbox that was made while it was away.
+    const unread = cursor?.life === seat.client && !cursor.after;
+    const { after, reset, stale } = this.delivery.resume(member, (!unread && cursor) || {});
+    // After a reset, only an acknowledgement shows that the reader has let go of its old cursor.
+    const reader = (member.reader && !unrecorded) || (cursor !== undefined && !reset);
+    const known =
+      member.client === seat.client && member.stale === stale && member.reader === reader;
+    if (!member.online || !known) {
+      const { client, meta } = seat;
+      this.#members.save(member, { client, meta, stale, reader, online: true, seen: this.now() });
+    }
+    return { member, after, reset };
   }
 
   #checkMeta(meta: Bytes | undefined): void {

@@ -11,6 +11,8 @@ export interface Seat {
   meta?: Bytes | undefined;
   /** The silence after which it is dropped, in ms. Unset for clients that send no heartbeats. */
   lease?: number | undefined;
+  /** Nothing is stored about it until there is mail to it or from it. */
+  transient?: boolean | undefined;
   /** Mail up to this number has gone out on this connection. Unset until it asks for mail. */
   sent?: number | undefined;
   /** It holds mail that a full mailbox refused, and wants to hear of space. */

@@ -28,8 +28,12 @@ const MIGRATIONS: string[][] = [
     ) WITHOUT ROWID`,
     `CREATE TABLE mail (
       key INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL, sender TEXT NOT NULL,
-      at INTEGER NOT NULL, charge INTEGER NOT NULL, batch BLOB NOT NULL
+      at INTEGER NOT NULL, charge INTEGER NOT NULL, count INTEGER NOT NULL, batch BLOB NOT NULL
     )`,
+    `CREATE TABLE records (
+      key TEXT PRIMARY KEY, place INTEGER NOT NULL, expires INTEGER, size INTEGER NOT NULL,
+      value TEXT NOT NULL
+    ) WITHOUT ROWID`,
   ],
 ];
 
@@ -60,6 +64,11 @@ export class Store {
   transaction(work: () => void): void {
     this.#create();
     this.#host.transaction(work);
+  }
+
+  /** Moves the alarm. Whenever it runs, it sets itself for what is due next. */
+  wakeAt(time: number): void {
+    this.#host.setAlarm(time);
   }
 
   #create(): void {

@@ -2,6 +2,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { joinRoom, SignalboxError } from "../../client/index.ts";
+import { toBase64 } from "../../protocol/bytes.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { inWorld } from "../simulation/history.ts";
 import { SimulatedServer } from "../simulation/server.ts";
@@ -25,6 +26,26 @@ const inputs = (sound) =>
     ),
   );
 const packets = (frames) => fc.array(frames, { maxLength: 3 }).map(encodeValue);
+
+const json = (frame) => new TextEncoder().encode(JSON.stringify(frame));
+const base64Of = (length) => fc.uint8Array({ minLength: length, maxLength: length }).map(toBase64);
+// The simulated clock starts at this time.
+const time = fc.nat(400_000).map((ms) => new Date(1_800_000_000_000 + ms).toISOString());
+const dcpFrames = framesOf(["register", "request", "response", "heartbeat", "unregister"], {
+  payload: framesOf(["any"], {
+    version: fc.constant("1"),
+    vault_id: fc.constant("A"),
+    request_id: id,
+    action_type: fc.constant("read"),
+    encrypted_payload: id,
+    expires_at: time,
+    timestamp: time,
+    public_key: base64Of(32),
+    signing_public_key: base64Of(32),
+    nonce: base64Of(32),
+    signature: base64Of(64),
+  }),
+}).map(json);
 
 const DIALECTS = {
   native: {
@@ -51,13 +72,32 @@ const DIALECTS = {
       deliveredUpTo: number,
     }).map(encodeValue),
   },
+  topics: {
+    params: () => null,
+    input: framesOf(["subscribe", "unsubscribe", "publish"], {
+      topic: id,
+      payload: fc.jsonValue(),
+    }).map(json),
+  },
+  uniwrtc: {
+    params: () => ({}),
+    input: framesOf(["set-id", "join", "leave", "offer", "ice-candidate", "chat", "list-rooms"], {
+      customId: fc.string(),
+      sessionId: id,
+      targetId: id,
+      text: fc.string(),
+    }).map(json),
+  },
+  "dcp, as an agent": { params: () => ({ vault: "A", role: "agent" }), input: dcpFrames },
+  "dcp, as a vault": { params: () => ({ vault: "A", role: "vault" }), input: dcpFrames },
 };
 
 test.for(Object.keys(DIALECTS))(
   "the %s dialect takes anything, with no fault and no harm to another socket",
   { timeout },
-  (dialect) => {
-    const { params, input } = DIALECTS[dialect];
+  (name) => {
+    const { params, input } = DIALECTS[name];
+    const [dialect] = name.split(",");
     const play = (frames) => async (world) => {
       const server = new SimulatedServer(world, {});
       const open = (id) => {

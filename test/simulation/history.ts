@@ -26,6 +26,8 @@ class History {
       SOCKET_FRAMES_PER_SECOND,
       MAIL_TTL_SECONDS: TTL_SECONDS,
     });
+    // A transient member is told of no wipe until it has had mail, so those histories have none.
+    this.transient = world.chance(0.15);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     for (const id of IDS) this.start(id);
   }
@@ -41,7 +43,15 @@ class History {
     this.runs.push(run);
     this.current.set(id, run);
     const { WebSocket, fetch } = network;
-    const options = { id, deliveredUpTo, WebSocket, fetch, timeoutMs: 1e9, signal: aborter.signal };
+    const options = {
+      id,
+      deliveredUpTo,
+      WebSocket,
+      fetch,
+      timeoutMs: 1e9,
+      signal: aborter.signal,
+      transient: this.transient,
+    };
     joinRoom(newPageUrl(), "room", options).then(
       (room) => {
         run.room = room;
@@ -71,6 +81,12 @@ class History {
         run.ended = true;
       },
     );
+  }
+
+  /** Not promised: that a cursor is judged rightly once a client without it has read a new mailbox. */
+  startRival(id) {
+    const unjudged = (run) => run.id === id && run.deliveredUpTo && !run.room;
+    if (!this.living().some(unjudged)) this.start(id);
   }
 
   handler(run, label) {
@@ -140,11 +156,11 @@ class History {
       [1.5, () => server.crash(world.int(3000))],
       [1.5, () => this.restart(run, true)],
       [0.7, () => this.restart(run, false)],
-      [0.7, () => this.start(run.id)],
+      [0.7, () => this.startRival(run.id)],
       [1, () => this.openChannels(run)],
       [1, () => goOffline(world.int(world.pick([5000, 2000 * TTL_SECONDS])))],
       [0.5, () => Object.assign(network, { upgrades: !network.upgrades })],
-      [0.3, () => server.crash(world.int(3000), { wipe: true })],
+      [0.3, () => server.crash(world.int(3000), { wipe: !this.transient })],
     ];
     let draw = world.random() * actions.reduce((sum, [weight]) => sum + weight, 0);
     for (const [weight, action] of actions) {
@@ -164,7 +180,7 @@ class History {
     if (living.some(({ room }) => room.peers.size !== IDS.length - 1)) return "a roster is wrong";
     if (living.some(({ epoch }) => epoch !== this.server.epoch)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
-    if (this.server.query("SELECT 1 FROM mail LIMIT 1").length) return "mail is unacknowledged";
+    if (this.server.hasMail()) return "mail is unacknowledged";
   }
 
   async drain() {

@@ -63,6 +63,11 @@ export class SimulatedServer {
     });
   }
 
+  hasMail() {
+    const exists = this.query("SELECT 1 FROM sqlite_master WHERE name = 'mail'").length;
+    return exists && this.query("SELECT 1 FROM mail LIMIT 1").length;
+  }
+
   close() {
     this.#db.close();
   }

@@ -31,7 +31,9 @@ export async function startSite(entry) {
     write: false,
     logLevel: "error",
     // For packages that were written with Node in mind.
-    banner: { js: "var process = { env: {} }, global = globalThis;" },
+    banner: {
+      js: "var process = { env: {}, nextTick: (run, ...args) => queueMicrotask(() => run(...args)) }, global = globalThis;",
+    },
   }).outputFiles;
   const server = createServer((request, response) => {
     const script = request.url === "/lib.js";

@@ -96,7 +96,12 @@ export async function startServer(
     },
     /** Makes an object hibernate now. */
     evict: (name, className = "Room") =>
-      miniflare.unsafeEvictDurableObject(config.name, className, { name, webSockets: "hibernate" }),
+      miniflare
+        .unsafeEvictDurableObject(config.name, className, { name, webSockets: "hibernate" })
+        .catch((error) => {
+          // On a slow machine it may have done so by itself.
+          if (!error.message.includes("not currently running")) throw error;
+        }),
     counters: async (object) =>
       (await fetch(`${server.url}/counters?object=${encodeURIComponent(object)}`)).json(),
   };

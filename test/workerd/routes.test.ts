@@ -23,7 +23,16 @@ const GUARDED = {
   "GET /v1/ice": { anyRoom: true },
   "POST /rendezvous/code": { anyRoom: true },
   "POST /rendezvous/redeem": { anyRoom: true, body: '{"code":"ACDEFGHJ"}' },
-  "GET /ws": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
+  "GET /ws": [
+    { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
+    { query: `?room=${ROOM}`, headers: SOCKET },
+  ],
+  "GET /uniwrtc/:space": { headers: SOCKET },
+  "GET /topics/:space": { headers: SOCKET },
+  "GET /dcp/:vault/ws": { headers: SOCKET },
+  "GET /dcp/:vault/ws-client": { headers: SOCKET },
+  "POST /dcp/:vault/relay/request": { body: "{}" },
+  "GET /dcp/:vault/relay/response/:id": {},
   "GET /": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /:address": {},
   "PUT /:address": { body: "1" },
@@ -32,7 +41,14 @@ const GUARDED = {
 };
 
 /** These reach no object and hand out nothing. */
-const OPEN = [/^ALL \/\*$/, /^GET \/healthz$/, /^GET \/(client|demo)\/[\w.-]+$/];
+const OPEN = [
+  /^ALL \/\*$/,
+  /^GET \/(healthz|dcp\/:vault\/health)$/,
+  /^GET \/(client|demo)\/[\w.-]+$/,
+];
+
+/** These take ADMIN_TOKEN and no other. */
+const ADMIN = /\/v1\/admin\//;
 
 const soon = Math.floor(Date.now() / 1000) + 3600;
 const good = { room: ROOM, sub: "A", exp: soon };
@@ -69,7 +85,9 @@ const nameOf = (route) =>
     .replace("/t/:signalboxToken", "/")
     .replace(/\/+/g, "/")
     .replace(/(\w)\/$/, "$1");
-const guarded = routes.filter((route) => !OPEN.some((pattern) => pattern.test(nameOf(route))));
+const guarded = routes.filter(
+  (route) => ![ADMIN, ...OPEN].some((pattern) => pattern.test(nameOf(route))),
+);
 
 async function refusalOf(route, { query = "", headers, body }, token, variables) {
   const [method, pattern] = route.split(" ");
@@ -127,3 +145,22 @@ describe.for(guarded)("%s", (route) => {
     }
   });
 });
+
+test.for(routes.filter((route) => ADMIN.test(route)))(
+  "%s needs ADMIN_TOKEN, and is absent without it",
+  async (route) => {
+    const ADMIN_TOKEN = `the operator's own: ${SECRET}`;
+    const status = async (token, variables) => {
+      const [method, pattern] = route.split(" ");
+      const headers = token ? { Authorization: `Bearer ${token}` } : {};
+      return (await call(pattern.replace(/:\w+/g, ROOM), { method, headers }, variables)).status;
+    };
+    const variables = { ADMIN_TOKEN, AUTH_SECRET: SECRET };
+    for (const token of [undefined, TOKENS.right[0], SECRET, `${ADMIN_TOKEN}x`]) {
+      expect(await status(token, variables)).toBe(401);
+    }
+    expect(await status(ADMIN_TOKEN, variables)).toBeLessThan(300);
+    expect([await status(undefined, {}), await status(ADMIN_TOKEN, {})]).toEqual([404, 404]);
+    expect(await status("short", { ADMIN_TOKEN: "short" })).toBe(500);
+  },
+);

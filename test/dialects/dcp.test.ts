@@ -1,0 +1,263 @@
+import { randomBytes } from "node:crypto";
+import { expect } from "vitest";
+import { test as base, range, SECRET, sleep } from "../support/fixtures.ts";
+import {
+  base64,
+  connect,
+  envelope,
+  newKeys,
+  registration,
+  responseTo,
+  seal,
+} from "./dcp-clients.ts";
+
+const test = base.extend({
+  keys: async ({ task: _ }, use) => use(await newKeys()),
+  /** The ways to the test's vault on a server. */
+  relayOf: ({ own, lobby, keys }, use) =>
+    use((server) => {
+      const socket = async (path) => own(await connect(`${server.ws}/dcp/${lobby}${path}`));
+      async function http(path, body) {
+        const init = body === undefined ? {} : { method: "POST", body: JSON.stringify(body) };
+        const response = await fetch(`${server.url}/dcp/${lobby}${path}`, init);
+        return [response.status, await response.json()];
+      }
+      return {
+        http,
+        socket,
+        agent: () => socket("/ws-client"),
+        post: (request) => http("/relay/request", request),
+        get: ({ request_id }) => http(`/relay/response/${encodeURIComponent(request_id)}`),
+        async vault() {
+          const vault = await socket("/ws");
+          expect(await vault.ask("register", registration(lobby, keys))).toEqual([
+            "ack",
+            { vault_id: lobby, registered: true },
+          ]);
+          return vault;
+        },
+      };
+    }),
+});
+
+const refusal = (code, more) => ["error", expect.objectContaining({ code, ...more })];
+const httpRefusal = (status, code) => [status, { error: { code, message: expect.any(String) } }];
+
+test("a vault and an agent exchange HPKE requests, by socket and by HTTP", async ({
+  server,
+  relayOf,
+  keys,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const [vault, agent, agentKeys] = [await relay.vault(), await relay.agent(), await newKeys()];
+  const sealed = async (n, more) =>
+    envelope(lobby, {
+      encrypted_payload: await seal(keys.publicKey, { n, reply_public_key: agentKeys.publicKey }),
+      ...more,
+    });
+  async function serve(expected) {
+    const [type, request] = await vault.next();
+    expect([type, request]).toEqual(["request", expected]);
+    await server.evict(`dcp:${lobby}`);
+    const { n, reply_public_key } = await keys.open(request.encrypted_payload);
+    const response = responseTo(request, await seal(reply_public_key, n * 2));
+    expect(await vault.ask("response", response)).toEqual([
+      "ack",
+      { request_id: request.request_id, stored: true },
+    ]);
+  }
+
+  const first = await sealed(1);
+  expect(await agent.ask("request", first)).toEqual([
+    "ack",
+    { request_id: first.request_id, accepted: true },
+  ]);
+  await serve(first);
+  const [type, response] = await agent.next();
+  expect([type, await agentKeys.open(response.encrypted_payload)]).toEqual(["response", 2]);
+
+  const request_id = "a/b?c 部%";
+  const second = await sealed(21, { request_id });
+  expect(await relay.post(second)).toEqual([202, { accepted: true, request_id }]);
+  expect(await relay.get(second)).toEqual([202, { pending: true, request_id }]);
+  await serve(second);
+  const [status, body] = await relay.get(second);
+  expect([status, await agentKeys.open(body.encrypted_payload)]).toEqual([200, 42]);
+
+  for (const line of [vault, agent]) expect((await line.ask("heartbeat", {}))[0]).toBe("heartbeat");
+  for (const path of ["/health", "//health"])
+    expect(await relay.http(path)).toEqual([200, { status: "ok" }]);
+});
+
+test("waiting requests, responses, nonces and the key survive a restart", async ({
+  serve,
+  relayOf,
+  keys,
+  lobby,
+}) => {
+  const server = await serve();
+  const relay = relayOf(server);
+  const [answered, ...waiting] = ["z", "c", "b", "d"].map((request_id) =>
+    envelope(lobby, { request_id }),
+  );
+  await relay.post(answered);
+  const [first, used] = [await relay.socket("/ws"), registration(lobby, keys)];
+  await first.ask("register", used);
+  await first.next();
+  const response = responseTo(answered);
+  await first.ask("response", response);
+  first.say({ type: "unregister", payload: {} });
+  await first.ask("heartbeat", {});
+  for (const request of waiting) await relay.post(request);
+  expect((await first.ask("heartbeat", {}))[0]).toBe("heartbeat");
+  await server.restart();
+
+  const stranger = await relay.socket("/ws");
+  for (const payload of [used, registration(lobby, await newKeys())]) {
+    expect(await stranger.ask("register", payload)).toEqual(refusal("RELAY_UNAUTHORIZED"));
+  }
+  expect(await relay.get(answered)).toEqual([200, response]);
+  const vault = await relay.vault();
+  for (const request of waiting) expect(await vault.next()).toEqual(["request", request]);
+});
+
+test("a bad signature, an old timestamp, a reused nonce and a small-order key are refused", async ({
+  server,
+  relayOf,
+  keys,
+  lobby,
+}) => {
+  const socket = await relayOf(server).socket("/ws");
+  const refused = async (payload, cause) =>
+    expect(await socket.ask("register", payload)).toEqual(
+      refusal("RELAY_UNAUTHORIZED", { message: expect.stringContaining(cause) }),
+    );
+  const sound = () => registration(lobby, keys);
+  const minutes = (n) => ({ timestamp: new Date(Date.now() + n * 60_000).toISOString() });
+
+  await refused({ ...sound(), signature: sound().signature }, "signature is wrong");
+  await refused({ ...sound(), signature: base64(randomBytes(63)) }, "64 bytes");
+  await refused({ ...sound(), signature: "not base64!" }, "64 bytes");
+  for (const n of [-6, 6]) await refused(registration(lobby, keys, minutes(n)), "timestamp");
+  await refused(registration(lobby, keys, { nonce: randomBytes(31) }), "nonce");
+  await refused(registration("another vault", keys), "vault_id");
+  const identity = `01${"00".repeat(31)}`;
+  for (const key of [
+    identity,
+    "00".repeat(32),
+    `${"00".repeat(31)}80`,
+    `ec${"ff".repeat(30)}7f`,
+    `ee${"ff".repeat(30)}7f`,
+    "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+    "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac03fa",
+  ]) {
+    const signature = base64(Buffer.from(identity + "00".repeat(32), "hex"));
+    await refused(
+      { ...sound(), signing_public_key: base64(Buffer.from(key, "hex")), signature },
+      "small order",
+    );
+  }
+
+  const nonce = randomBytes(32);
+  const first = registration(lobby, keys, { nonce });
+  expect((await socket.ask("register", first))[0]).toBe("ack");
+  await refused(registration(lobby, keys, { nonce, ...minutes(1) }), "nonce has been used");
+  await refused({ ...first, nonce: nonce.toString("base64url") }, "nonce has been used");
+  // The same signed bytes, with the last of the timestamp moved into the nonce.
+  await refused(
+    { ...first, timestamp: first.timestamp.slice(0, -1), nonce: base64([90, ...nonce]) },
+    "timestamp",
+  );
+});
+
+test("only the registered socket may respond, and a newer one replaces it", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const old = await relay.vault();
+  const vault = await relay.vault();
+  expect((await old.closed).reason).toMatch(/^replaced/);
+  const request = envelope(lobby);
+  await relay.post(request);
+  for (const other of [await relay.socket("/ws"), await relay.agent()]) {
+    expect(await other.ask("response", responseTo(request))).toEqual(
+      refusal("RELAY_UNAUTHORIZED", { request_id: request.request_id }),
+    );
+  }
+  expect([(await relay.get(request))[0], await vault.next()]).toEqual([202, ["request", request]]);
+});
+
+test("a repeated request does not reach the vault again, and gets the stored response", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const [vault, agent, request] = [await relay.vault(), await relay.agent(), envelope(lobby)];
+  await relay.post(request);
+  await vault.next();
+  expect(await relay.post(request)).toEqual(httpRefusal(409, "RELAY_DUPLICATE_REQUEST"));
+  expect(await agent.ask("request", request)).toEqual(refusal("RELAY_DUPLICATE_REQUEST"));
+  const response = responseTo(request);
+  for (const each of [response, responseTo(request, "bGF0ZXI=")])
+    expect((await vault.ask("response", each))[0]).toBe("ack");
+  expect([await agent.next(), await agent.ask("request", request)]).toEqual([
+    ["response", response],
+    ["response", response],
+  ]);
+  expect(await relay.post(request)).toEqual([200, response]);
+  expect((await vault.ask("heartbeat", {}))[0]).toBe("heartbeat");
+});
+
+test("requests expire, at most 100 wait, and bad ones get the relay's codes", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const until = (ms) => envelope(lobby, { expires_at: new Date(Date.now() + ms).toISOString() });
+  expect(await relay.post(until(-1))).toEqual(httpRefusal(400, "RELAY_MESSAGE_EXPIRED"));
+  const faults = [
+    { version: "2" },
+    { action_type: "steal" },
+    { vault_id: "other" },
+    { request_id: 1 },
+    { expires_at: "soon" },
+  ];
+  for (const bad of [null, ...faults.map((fault) => envelope(lobby, fault))]) {
+    expect(await relay.post(bad)).toEqual(httpRefusal(400, "RELAY_INVALID_ENVELOPE"));
+  }
+  const brief = until(3000);
+  expect((await relay.post(brief))[0]).toBe(202);
+  await sleep(Date.parse(brief.expires_at) - Date.now() + 5);
+  expect(await relay.get(brief)).toEqual(httpRefusal(404, "RELAY_TIMEOUT"));
+  const vault = await relay.vault();
+  expect(await vault.ask("response", responseTo(brief))).toEqual(refusal("RELAY_TIMEOUT"));
+
+  const agent = await relay.agent();
+  for (const _ of range(100)) expect((await agent.ask("request", envelope(lobby)))[0]).toBe("ack");
+  expect(await relay.post(envelope(lobby))).toEqual(httpRefusal(429, "RELAY_RATE_LIMITED"));
+});
+
+test("a vault's key outlives the clean-up of empty rooms, until the operator deletes it", async ({
+  serve,
+  relayOf,
+  lobby,
+}) => {
+  const server = await serve({ MAIL_TTL_SECONDS: 1, ADMIN_TOKEN: SECRET });
+  const relay = relayOf(server);
+  (await relay.vault()).close();
+  await sleep(3000);
+  await server.restart();
+  const takeOver = async () =>
+    (await (await relay.socket("/ws")).ask("register", registration(lobby, await newKeys())))[0];
+  expect(await takeOver()).toBe("error");
+  await fetch(`${server.url}/v1/admin/rooms/${lobby}?space=dcp`, {
+    method: "DELETE",
+    headers: { Authorization: `Bearer ${SECRET}` },
+  });
+  expect(await takeOver()).toBe("ack");
+});

@@ -1,0 +1,35 @@
+import { expect, test } from "vitest";
+import { submit } from "../../durable-objects/dialects/dcp/exchange.ts";
+import { envelope } from "../dialects/dcp-clients.ts";
+import { inWorld } from "./history.ts";
+import { SimulatedServer } from "./server.ts";
+
+const DAY = 86_400_000;
+
+test("records leave storage when they expire, and one that never does keeps its room", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const keys = () => server.query("SELECT key FROM records ORDER BY key").map(({ key }) => key);
+    server.board.rules.records.put("for good", 1);
+    await world.advance(400 * DAY);
+    server.hibernate();
+    server.board.rules.records.put("for a day", 1, world.now + DAY);
+    const expires_at = new Date(world.now + DAY).toISOString();
+    submit(server.board.rules, "v", envelope("v", { request_id: "r", expires_at }));
+    await world.advance(5 * 60_000 - 1);
+    expect(keys()).toEqual(["for a day", "for good", "request r"]);
+    await world.advance(1);
+    expect(keys()).toEqual(["for a day", "for good"]);
+    await world.advance(400 * DAY);
+    expect([keys(), server.epoch]).toEqual([["for good"], 0]);
+  }));
+
+test("a room whose records have all expired is deleted, and records are bounded", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, { MAX_ROOM_BYTES: 1000 });
+    const put = (key) => server.board.rules.records.put(key, "x".repeat(600), world.now + 1000);
+    put("one");
+    expect(() => put("two")).toThrow("MAX_ROOM_BYTES");
+    await world.advance(1000);
+    expect(server.epoch).toBe(1);
+  }));

@@ -1,0 +1,44 @@
+/** The sockets of NoisyTransfer, UniWRTC and the topic relay. */
+import { SignalboxError } from "../../protocol/errors.ts";
+import { checkName } from "../../protocol/names.ts";
+import { admit } from "../access.ts";
+import type { Context, Routes } from "../context.ts";
+import { handOver, roomNamed } from "../objects.ts";
+import { nameInPath } from "../requests.ts";
+
+async function noisyTransfer(c: Context): Promise<Response> {
+  const room = checkName(c.req.query("appID"), "room name, in ?appID= or ?room=,");
+  const side = c.req.query("side");
+  if (side !== "A" && side !== "B")
+    throw new SignalboxError("bad_request", "?side= must be A or B");
+  const { expires } = await admit(c, { kind: "room", room, id: side });
+  const params = { side, mailbox: c.req.query("sid") !== undefined } as const;
+  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, expires });
+}
+
+async function uniwrtc(c: Context, room: string): Promise<Response> {
+  const { expires, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
+  const params = { onlyId: scope && sub };
+  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, expires });
+}
+
+async function topics(c: Context): Promise<Response> {
+  const room = nameInPath(c, "space", "space");
+  const { expires } = await admit(c, { kind: "topics", room });
+  return handOver(c, roomNamed(c, room, "topics"), { dialect: "topics", params: null, expires });
+}
+
+export function addDialectRoutes(app: Routes): void {
+  const has = (c: Context, name: string): boolean => c.req.query(name) !== undefined;
+  app.on("GET", ["/ws", "/ws/"], (c) =>
+    has(c, "room") && !has(c, "appID")
+      ? uniwrtc(c, checkName(c.req.query("room"), "space, in ?room=,"))
+      : noisyTransfer(c),
+  );
+  // NoisyTransfer's base URL may be the bare host.
+  app.on("GET", ["/", "//"], (c, next) => (has(c, "appID") ? noisyTransfer(c) : next()));
+  app.on("GET", ["/uniwrtc/:space", "/uniwrtc/:space/"], (c) =>
+    uniwrtc(c, nameInPath(c, "space", "space")),
+  );
+  app.on("GET", ["/topics/:space", "/topics/:space/"], topics);
+}
