@@ -125,10 +125,16 @@ const HANDLERS = new Map<unknown, (line: UniLine, frame: Frame) => void>([
   ["list-rooms", listRooms],
 ]);
 
+/**
+ * Later ids sort first. In gossip-protocol a link forms only if the lower id asks for it, and it is
+ * the newcomer who asks: with random ids, half of its tries would wait 25 s for nothing.
+ */
+const newId = (now: number): string => (2 ** 48 - now).toString(16) + toHex(randomBytes(6));
+
 export const uniwrtc: Dialect<UniParams, State> = {
   initial: ({ onlyId }) => ({ onlyId, id: "" }),
   guests: true,
-  open: (line) => setId(line, toHex(randomBytes(8))),
+  open: (line) => setId(line, newId(line.room.now())),
 
   receive(line, data) {
     try {

@@ -28,27 +28,31 @@ test("gossip-protocol forms a partial mesh of six pages, and another session see
   openPage,
   lobby,
 }) => {
-  const pages = [];
-  for (const sessionId of ["other", ...range(6).map(() => "mesh")]) {
+  const open = async (sessionId) => {
     const page = await openPage();
-    pages.push(page);
     await page.evaluate(
       async (config) => {
-        window.mesh = new lib.PartialMesh({ ...config, minPeers: 2, maxPeers: 4, iceServers: [] });
+        window.mesh = new lib.PartialMesh({ ...config, iceServers: [] });
         window.gossip = new lib.GossipProtocol(mesh);
         window.got = [];
         gossip.on("messageReceived", ({ message }) => got.push(message.data));
         await mesh.init();
       },
-      { sessionId, signalingServer: `${server.ws}/uniwrtc/${lobby}` },
+      { sessionId, minPeers: 2, signalingServer: `${server.ws}/uniwrtc/${lobby}` },
     );
-    // The library's peers offer to each other at once if they arrive together, and then wait 25 s.
-    if (pages.length > 2) await page.waitForFunction(() => mesh.getPeerCount() > 0);
-  }
-  const [outsider, ...members] = pages;
+    return page;
+  };
+  const outsider = await open("other");
+  const members = [];
   const all = (work) => Promise.all(members.map((page) => page.evaluate(work)));
+  const degrees = () => all(() => mesh.getConnectedPeers().length);
+  // Each newcomer links to two of those before it, and a broadcast is sent only on links that are up.
+  for (const links of [0, 1, 3, 5, 7, 9]) {
+    members.push(await open("mesh"));
+    await expect.poll(async () => (await degrees()).reduce((a, b) => a + b)).toBe(2 * links);
+  }
   await expect.poll(() => all(() => mesh.getDiscoveredPeers().length)).toEqual([5, 5, 5, 5, 5, 5]);
-  expect(Math.min(...(await all(() => mesh.getPeerCount())))).toBeLessThan(5);
+  expect(Math.min(...(await degrees()))).toBe(2);
   await members[5].evaluate(() => gossip.broadcast("news"));
   await expect.poll(() => all(() => got)).toEqual(members.map(() => ["news"]));
   expect(await outsider.evaluate(() => [mesh.getDiscoveredPeers(), got])).toEqual([[], []]);
