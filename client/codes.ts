@@ -1,7 +1,7 @@
 /** Pairing codes: eight characters that lead, once, to a room. */
 import { decodeValue } from "../protocol/value.ts";
 import { quiet } from "./events.ts";
-import { baseUrl, request, type ServiceOptions } from "./service.ts";
+import { baseUrl, request, type ServiceOptions, unreachable } from "./service.ts";
 
 export interface Rendezvous {
   room: string;
@@ -17,7 +17,9 @@ async function post<Extra>(
 ): Promise<Rendezvous & Extra> {
   const init = { method: "POST", body: JSON.stringify(body) };
   const answer = await request(`${baseUrl(url)}/rendezvous/${route}`, options, init);
-  const { appID, expiresAt, ...rest } = decodeValue(answer) as { appID: string; expiresAt: string };
+  const { appID, expiresAt = "", ...rest } = (decodeValue(answer) ?? {}) as Record<string, string>;
+  // Something else answers at this URL.
+  if (!appID) throw unreachable();
   return { ...(rest as Extra), room: appID, expiresAt: Date.parse(expiresAt) };
 }
 

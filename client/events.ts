@@ -75,6 +75,10 @@ export function deferred<T = void>(): Deferred<T> {
 
 export type Timer = ReturnType<typeof setTimeout> | undefined;
 
+/** For a wait that the caller chose. `setTimeout` alone takes Infinity, or 25 days, for no time. */
+export const deadline = (ms: number, action: () => void): Timer =>
+  setTimeout(action, Math.min(ms, 2 ** 31 - 1));
+
 /** Subscribes, and at the end of this tick tells the new listener alone what has happened already. */
 export function addAndReplay<Args extends unknown[]>(
   listeners: Listeners<Args>,

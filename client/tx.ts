@@ -1,5 +1,5 @@
 import { SignalboxError } from "../protocol/errors.ts";
-import { quiet, type Timer, type Unsubscribe } from "./events.ts";
+import { deadline, quiet, type Timer, type Unsubscribe } from "./events.ts";
 
 /** Anything that carries messages in order between two ends. It is NoisyTransfer's contract. */
 // biome-ignore lint/suspicious/noExplicitAny: the default is for data whose shape the app knows.
@@ -27,9 +27,8 @@ async function drain(tx: Flushable, timeout: number): Promise<void> {
   let timer: Timer;
   const late = new Promise<never>((_resolve, reject) => {
     const message = `Not all was sent within ${timeout} ms. Check the connection`;
-    timer = setTimeout(
-      () => reject(new SignalboxError("NC_TRANSPORT_FLUSH_TIMEOUT", message)),
-      timeout,
+    timer = deadline(timeout, () =>
+      reject(new SignalboxError("NC_TRANSPORT_FLUSH_TIMEOUT", message)),
     );
   });
   try {

@@ -14,6 +14,11 @@ import { MAX_MESSAGE_BYTES, PART_BYTES, Sealer } from "./sealer.ts";
 
 /** How long `close` waits for the transport to take what is left. */
 const DRAIN_MS = 5000;
+/** Only `onClose` hears of it, since the app may have closed the transport itself. */
+const CUT_SHORT = /* @__PURE__ */ new SignalboxError(
+  "closed",
+  "The transport closed before the peer did, so its last messages may be missing",
+);
 
 export class SecureChannel {
   readonly opened = deferred();
@@ -56,7 +61,7 @@ export class SecureChannel {
     this.#subscriptions = [
       tx.onMessage((data) => this.#receive(data)),
       // What has come already is still opened first.
-      tx.onClose?.((reason) => void this.#reading.then(() => this.end(reason))),
+      tx.onClose?.((reason) => void this.#reading.then(() => this.end(reason ?? CUT_SHORT))),
     ];
     send(this.#handshakes.hello());
   }
@@ -88,7 +93,7 @@ export class SecureChannel {
     const error = reason ?? new SignalboxError("closed", "It closed before all was sent");
     this.sealer.end(error);
     this.opened.reject(error);
-    if (this.#wasOpen && (reason || unsent)) this.errors.report(error);
+    if (this.#wasOpen && (unsent || (reason && reason !== CUT_SHORT))) this.errors.report(error);
     this.closes.emit(reason);
   }
 

@@ -60,6 +60,7 @@ const FAILURES = {
   tampered: "A frame was changed, repeated, reordered or lost on the way. Open a new channel",
   wrong_key: "The two sides do not have the same key, mode or addresses. Check both",
   not_verified: "The digits were not confirmed. If they differed, someone is in the middle",
+  closed: "The peer gave up on the channel. Open a new one",
 };
 
 /** What an abort frame can say, in the order of their numbers. */

@@ -2,7 +2,7 @@
  * Finds the peer's living run among the frames of a durable transport, and pairs with it: at the
  * start, and again each time that the peer reloads.
  */
-import { type Bytes, randomBytes } from "../../protocol/bytes.ts";
+import { type Bytes, randomBytes, toHex } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
 import type { Timer } from "../events.ts";
 import {
@@ -36,6 +36,8 @@ export class Handshakes {
   /** A later one that does not. Anyone can start one, so `current` goes on meanwhile. */
   #next: Pairing | undefined;
   readonly #run = randomBytes(RUN_BYTES);
+  /** The runs that have confirmed. To pair with one again would hide what was cut out between. */
+  readonly #met = new Set<string>();
   readonly #mode: Mode;
   readonly #events: HandshakeEvents;
   #timer: Timer;
@@ -80,7 +82,10 @@ export class Handshakes {
     }
 
     const body = await pairing.open(frame);
-    if (type === "confirm") return void (this.ready && this.#events.ready());
+    if (type === "confirm") {
+      this.#met.add(toHex(from));
+      return void (this.ready && this.#events.ready());
+    }
     if (!this.ready) throw failure("tampered");
     return { type, body };
   }
@@ -89,17 +94,20 @@ export class Handshakes {
   end(reason?: SignalboxError): Bytes | undefined {
     this.#ended = true;
     clearTimeout(this.#timer);
-    const index = ABORT_CODES.indexOf(reason?.code ?? "");
-    return index < 0
-      ? undefined
-      : (this.#next ?? this.current)?.plain("abort", Uint8Array.of(index));
+    // A peer that has our confirm may take the channel for open, and must not write into a dead one.
+    const gaveUp = /timeout|too_large/.test(reason?.code ?? "") && this.current?.confirmed;
+    const index = ABORT_CODES.indexOf(gaveUp ? "closed" : (reason?.code ?? ""));
+    if (index < 0 || (reason?.code === "closed" && !gaveUp)) return undefined;
+    return (this.#next ?? this.current)?.plain("abort", Uint8Array.of(index));
   }
 
   async #meet(peer: Bytes): Promise<Pairing> {
     // Whoever has seen our reveal knows the digits, and must not get to try again unseen.
-    if (this.#mode.verify && this.#next?.awaits === "reveal") {
-      throw new SignalboxError("not_verified", "The peer broke off before the digits. Try again");
+    const guessing = this.#next?.awaits === "reveal" || (this.current && !this.current.confirmed);
+    if (this.#mode.verify && guessing) {
+      throw new SignalboxError("not_verified", "The peer broke off at the digits. Try again");
     }
+    if (this.#met.has(toHex(peer))) throw failure("tampered");
     clearTimeout(this.#timer);
     this.#next = new Pairing(this.#mode, this.#run, peer);
     this.#events.send(await this.#next.begin());
@@ -125,15 +133,12 @@ export class Handshakes {
     clearTimeout(this.#timer);
     // Not awaited: the peer may refuse, or reload, while the person is looking.
     const asked = pairing.digits().then(verify);
-    const isCurrent = (): boolean => !this.#ended && this.current === pairing;
     asked
       .then((agreed) => {
         if (agreed !== true) throw failure("not_verified");
-        return isCurrent() ? this.#confirm(pairing) : undefined;
+        return this.#ended ? undefined : this.#confirm(pairing);
       })
-      .catch((cause) => {
-        if (isCurrent()) this.#events.failed(coded(cause, "not_verified", "verify threw"));
-      });
+      .catch((cause) => this.#events.failed(coded(cause, "not_verified", "verify threw")));
   }
 
   async #confirm(pairing: Pairing): Promise<void> {

@@ -5,6 +5,7 @@ import { encodeValue } from "../../protocol/value.ts";
 import { errorChannel, quiet, type Subscribe, type Unsubscribe } from "../events.ts";
 import { Incoming } from "../incoming.ts";
 import { joinRoom } from "../room/join.ts";
+import type { MemberOptions } from "../room/member.ts";
 import type { Data, Endpoint, JoinOptions, Room } from "../room/types.ts";
 import { type Identity, inboxOf, type Secrets, secretsOf } from "./identity.ts";
 import { type Content, type Letter, openLetter, sealLetter } from "./letters.ts";
@@ -31,7 +32,7 @@ export interface Inbox
 export type InboxOptions = Omit<JoinOptions, "id" | "secret" | "meta" | "deliveredUpTo">;
 
 /** By address, so that closing an inbox and opening it again does not forget them. */
-const requestsSeen = /* @__PURE__ */ new Map<string, Seen>();
+const requestsSeen = /* @__PURE__ */ new Map<string, { seen: Seen; interrupted: Set<string> }>();
 
 const NEVER: Promise<never> = /* @__PURE__ */ new Promise(() => {});
 
@@ -40,8 +41,9 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
   const messages = new Incoming<[unknown, LetterInfo]>(report);
   const requests = new Incoming<[Letter, Bytes]>(report);
   const messagesSeen = new Seen();
-  const seen = requestsSeen.get(address) ?? new Seen();
-  requestsSeen.set(address, seen);
+  const { seen = new Seen(), interrupted = new Set<string>() } = requestsSeen.get(address) ?? {};
+  requestsSeen.set(address, { seen, interrupted });
+  const running = new Set<string>();
   let handlers: { handler: RequestHandler }[] = [];
   let stopServing: Unsubscribe | undefined;
   let started = false;
@@ -54,8 +56,10 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
 
   async function serve({ id, data, from, expires = 0 }: Letter, reply: Bytes): Promise<unknown> {
     if (closed) return NEVER;
-    const answer = async (content: Omit<Content, "id">, live = false): Promise<void> => {
-      const letter = await sealLetter(reply, { id, ...content }, own);
+    const answer = async (content: Omit<Content, "id">): Promise<void> => {
+      const letter = await sealLetter(reply, { id, answer: true, ...content }, own);
+      // A caller is still there only if a clock is wrong, and stored answers would fill the room.
+      const live = expires <= Date.now();
       // A channel throws a refusal at the call, where the room would report it as well.
       const channel = room.channel(inboxOf(reply).id);
       try {
@@ -67,10 +71,14 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
     if (expires <= Date.now()) {
       const message = "The request had expired by the inbox's clock, and was not run";
       report(new SignalboxError("timeout", message));
-      // Live, because a caller is still there only if one of the two clocks is wrong.
-      return answer({ error: { code: "timeout", message } }, true);
+      return answer({ error: { code: "timeout", message } });
+    }
+    if (interrupted.delete(id)) {
+      const message = "The inbox was closed while it ran the request";
+      return answer({ error: { code: "handler_failed", message } });
     }
     if (!seen.add(id, expires)) return repeated();
+    running.add(id);
     try {
       const result = await handlers.at(-1)?.handler(data, { from });
       return await answer({ data: result === undefined ? result : encodeValue(result) });
@@ -79,12 +87,15 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
       report(coded(cause, "handler_failed", "A handler threw"));
       const message = `${(cause as Error | undefined)?.message ?? cause}`.slice(0, 1000);
       return answer({ error: { code: "handler_failed", message } });
+    } finally {
+      running.delete(id);
     }
   }
 
   /** A promise that never settles leaves the letter in the mailbox, for the next to open it. */
   function deliver(letter: Letter): unknown {
     if (closed) return NEVER;
+    if (letter.answer) throw new SignalboxError("unreadable", "Skipped an answer to no request");
     if (letter.reply) return requests.deliver(0, letter, letter.reply);
     if (!messagesSeen.add(letter.id)) return repeated();
     return messages.deliver(0, letter.data, { from: letter.from });
@@ -109,6 +120,7 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
   room.onError(report);
   room.onClose(() => {
     closed = true;
+    for (const id of running) interrupted.add(id);
   });
   const { onGap, onUp, onDown, onClose, close } = room;
   return {
@@ -143,7 +155,7 @@ function inboxOn(room: Room, { address }: Identity, own: Secrets): Inbox {
 
 async function open(url: string | URL, identity: Identity, options: InboxOptions): Promise<Inbox> {
   const own = secretsOf(identity);
-  const joining = { ...options, secret: own.inboxSecret };
+  const joining: MemberOptions = { ...options, secret: own.inboxSecret, ignoreLabels: true };
   return inboxOn(await joinRoom(url, inboxOf(own.address).room, joining), identity, own);
 }
 

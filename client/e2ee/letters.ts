@@ -16,6 +16,8 @@ export interface Content {
   data?: Bytes | undefined;
   reply?: string | undefined;
   expires?: number | undefined;
+  /** A caller chooses where its answer goes, so an answer must never pass for a message. */
+  answer?: boolean | undefined;
   error?: ErrorBody | undefined;
 }
 
@@ -68,12 +70,13 @@ async function read(own: Secrets, sealed: unknown): Promise<Letter | undefined> 
     ? await open(own, labelled("proof", own.address, sender), rest, sender)
     : rest;
 
-  const { id, data, reply, expires, error } = decodeValue(text) as Content;
+  const { id, data, reply, expires, answer, error } = decodeValue(text) as Content;
   if (typeof id !== "string" || id.length > 64) return undefined;
   if (reply !== undefined && typeof expires !== "number") return undefined;
   return {
     id,
     expires,
+    answer,
     error,
     data: data === undefined ? data : decodeValue(data),
     from: sender && toText("address", sender),

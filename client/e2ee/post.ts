@@ -2,7 +2,7 @@
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
-import { deferred, quiet, type Timer } from "../events.ts";
+import { deadline, deferred, quiet } from "../events.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Data, Room } from "../room/types.ts";
 import { DEFAULT_TIMEOUT_MS, type ServiceOptions } from "../service.ts";
@@ -18,19 +18,16 @@ export interface PostOptions extends ServiceOptions {
   timeoutMs?: number | undefined;
 }
 
-/** Timers overflow beyond this. */
-const MAX_TIMEOUT_MS = 2 ** 31 - 1;
-
-function deadlineOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: PostOptions): number {
-  if (timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS) return Date.now() + timeoutMs;
-  throw new SignalboxError("bad_request", `timeoutMs must be from 1 to ${MAX_TIMEOUT_MS}`);
+function expiryOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: PostOptions): number {
+  if (timeoutMs > 0) return Math.min(Date.now() + timeoutMs, Number.MAX_SAFE_INTEGER);
+  throw new SignalboxError("bad_request", "timeoutMs must be a number above 0");
 }
 
 interface Visit {
   url: string | URL;
   to: Bytes;
   options: PostOptions;
-  deadline: number;
+  expires: number;
   secret?: string;
   /** What did not happen, if the time runs out. */
   late: string;
@@ -38,11 +35,11 @@ interface Visit {
 
 /** Joins the inbox's room under an id of its own for as long as `work` takes. */
 async function visit<T>(
-  { url, to, options, deadline, secret, late }: Visit,
+  { url, to, options, expires, secret, late }: Visit,
   work: (room: Room) => Promise<T>,
 ): Promise<T> {
   const { token, fetch, WebSocket } = options;
-  const timeoutMs = deadline - Date.now();
+  const timeoutMs = expires - Date.now();
   const room = await joinRoom(url, inboxOf(to).room, {
     token,
     fetch,
@@ -56,10 +53,10 @@ async function visit<T>(
     trouble = error;
   });
   room.onClose(failed.reject);
-  const timer: Timer = setTimeout(() => {
+  const timer = deadline(expires - Date.now(), () => {
     const message = `${late} within the timeout. ${trouble?.message ?? ""}`.trim();
     failed.reject(new SignalboxError("timeout", message, trouble));
-  }, deadline - Date.now());
+  });
   try {
     return await Promise.race([failed.promise, quiet(work(room))]);
   } finally {
@@ -75,11 +72,11 @@ async function post(
   options: PostOptions,
 ): Promise<void> {
   requireWebCrypto();
-  const [to, deadline] = [fromText("address", address), deadlineOf(options)];
+  const [to, expires] = [fromText("address", address), expiryOf(options)];
   const content = { id: randomId(), data: encodeValue(data) };
   const letter = await sealLetter(to, content, options.from && secretsOf(options.from));
   const late = "The letter was not stored";
-  await visit({ url, to, options, deadline, late }, (room) => room.send(inboxOf(to).id, letter));
+  await visit({ url, to, options, expires, late }, (room) => room.send(inboxOf(to).id, letter));
 }
 
 function answerIn({ data, error }: Letter): unknown {
@@ -94,20 +91,21 @@ async function ask(
   data: unknown,
   options: PostOptions,
 ): Promise<unknown> {
-  const [to, deadline] = [fromText("address", address), deadlineOf(options)];
-  const content = { id: randomId(), data: encodeValue(data), expires: deadline };
+  const [to, expires] = [fromText("address", address), expiryOf(options)];
+  const content = { id: randomId(), data: encodeValue(data), expires };
   const caller = await createIdentity();
   const own = secretsOf(caller);
   const sender = options.from && secretsOf(options.from);
   const letter = await sealLetter(to, { ...content, reply: caller.address }, sender);
 
   const late = "No answer came";
-  return visit({ url, to, options, deadline, late, secret: own.inboxSecret }, async (room) => {
+  return visit({ url, to, options, expires, late, secret: own.inboxSecret }, async (room) => {
     const answer = deferred<Letter>();
     // Anyone in the room can write to us, so all but the owner's own answer is passed over.
     room.onMessage(async (sealed) => {
       const opened = await openLetter(own, sealed);
-      if (opened.id === content.id && opened.from === toText("address", to)) answer.resolve(opened);
+      const ours = opened.answer && opened.id === content.id;
+      if (ours && opened.from === toText("address", to)) answer.resolve(opened);
     });
     room.send(inboxOf(to).id, letter).catch(answer.reject);
     return answerIn(await answer.promise);

@@ -87,6 +87,8 @@ export class Sealer {
       if (this.#events.ready() !== pairing || this.#batches[0] !== batch) return;
       sent.push(this.#events.send(frame));
     }
+    // A transport that threw has ended the channel by now.
+    if (this.#batches[0] !== batch) return;
     this.#batches.shift();
     this.buffered -= bytes.length;
     Promise.all(sent).then(() => batch.resolve(), batch.reject);

@@ -1,5 +1,5 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { quiet, type Subscribe, type Timer } from "../events.ts";
+import { deadline, quiet, type Subscribe, type Timer } from "../events.ts";
 import type { Data } from "../room/types.ts";
 import type { TxLike } from "../tx.ts";
 import { SecureChannel } from "./channel.ts";
@@ -21,7 +21,7 @@ export interface SecureTx {
   onDown: Subscribe<[reason?: SignalboxError]>;
   /** The channel's own errors, and the transport's. */
   onError: Subscribe<[error: SignalboxError]>;
-  /** Either side closed it, the transport ended, or a frame failed its check. */
+  /** There is no reason only if one of the two sides closed this channel itself. */
   onClose: Subscribe<[reason?: SignalboxError]>;
   /** Sends what is left, tells the peer, and closes the transport. */
   close(): Promise<void>;
@@ -43,7 +43,7 @@ async function open(tx: TxLike, options: SecureOptions): Promise<SecureTx> {
   const { timeoutMs } = options;
   if (timeoutMs !== undefined) {
     const message = `The peer did not confirm within ${timeoutMs} ms. Both sides must call secure`;
-    timer = setTimeout(() => channel.end(new SignalboxError("timeout", message)), timeoutMs);
+    timer = deadline(timeoutMs, () => channel.end(new SignalboxError("timeout", message)));
   }
   await channel.opened.promise.finally(() => clearTimeout(timer));
 

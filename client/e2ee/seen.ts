@@ -1,5 +1,7 @@
 /** How many ids are kept beyond those that must be. */
 const RECENT = 10_000;
+/** Senders choose how long an id must be kept, so that has a bound too. */
+const MOST = 100_000;
 
 /** The ids of letters that have come, by which a repeat is known. */
 export class Seen {
@@ -17,7 +19,7 @@ export class Seen {
   #prune(): void {
     const now = Date.now();
     for (const [id, until] of [...this.#until].slice(0, -RECENT)) {
-      if (until <= now) this.#until.delete(id);
+      if (until <= now || this.#until.size > MOST) this.#until.delete(id);
     }
     this.#pruneAt = this.#until.size + RECENT;
   }

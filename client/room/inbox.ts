@@ -47,10 +47,12 @@ export class Inbox {
   readonly #gapListeners: Listeners<[Gap]>;
   readonly #report: (error: SignalboxError) => void;
   readonly #wake: () => void;
+  readonly #ignoreLabels: boolean;
   #closed = false;
 
   /** `wake` is called when there may be something to acknowledge. */
-  constructor(report: (error: SignalboxError) => void, wake: () => void) {
+  constructor(report: (error: SignalboxError) => void, wake: () => void, ignoreLabels = false) {
+    this.#ignoreLabels = ignoreLabels;
     this.#report = report;
     this.#wake = wake;
     this.#gapListeners = new Listeners(report);
@@ -119,7 +121,7 @@ export class Inbox {
         );
         return this.#handled(this.life, seq);
       }
-      this.#dispatch(message, label === start);
+      this.#dispatch(message, label === start || this.#ignoreLabels);
     });
   }
 

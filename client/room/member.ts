@@ -9,13 +9,26 @@ import {
   type ServerFrame,
 } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
-import { deferred, errorChannel, Listeners, type Subscribe, type Timer } from "../events.ts";
+import {
+  deadline,
+  deferred,
+  errorChannel,
+  Listeners,
+  type Subscribe,
+  type Timer,
+} from "../events.ts";
 import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
 import { Connection } from "./connection.ts";
 import { Inbox } from "./inbox.ts";
 import { Outbox } from "./outbox.ts";
 import { Roster } from "./roster.ts";
 import type { JoinOptions } from "./types.ts";
+
+/** For the library's own use. */
+export interface MemberOptions extends JoinOptions {
+  /** The room's own listeners get labelled mail too, so that none can wait for ever. */
+  ignoreLabels?: boolean;
+}
 
 /** The most that the server can be set to allow, and that fits the headers of an upgrade. */
 const META_CEILING = 4096;
@@ -61,7 +74,7 @@ export class Member {
   /** Until the first welcome, its deadline. Afterwards, a pause that the server asked for. */
   #timer: Timer;
 
-  constructor(url: string, options: JoinOptions) {
+  constructor(url: string, options: MemberOptions) {
     const { id, secret = id ? undefined : randomId(), timeoutMs = DEFAULT_TIMEOUT_MS } = options;
     const client = randomId();
     this.#meta = encodeMeta(options.meta, META_CEILING);
@@ -70,9 +83,9 @@ export class Member {
     this.downs = new Listeners(this.report);
     this.closes = new Listeners(this.report);
     this.outbox = new Outbox(this.report);
-    this.inbox = new Inbox(this.report, this.#schedule);
+    this.inbox = new Inbox(this.report, this.#schedule, options.ignoreLabels);
     this.roster = new Roster(this.report, () => this.connection.send([{ type: "sweep" }]));
-    this.#timer = setTimeout(() => {
+    this.#timer = deadline(timeoutMs, () => {
       const cause = this.#lastFailure;
       this.close(
         new SignalboxError(
@@ -81,7 +94,7 @@ export class Member {
           cause,
         ),
       );
-    }, timeoutMs);
+    });
     this.connection = new Connection(url, options, {
       hello: () => {
         const { life, received } = this.inbox;

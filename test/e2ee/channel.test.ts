@@ -139,7 +139,7 @@ test("bufferedAmount, flush, onDown, onUp and onClose pass through", async ({
   expect([a.bufferedAmount, downs.length, ups.length]).toEqual([0, 1, 1]);
   await expect.poll(() => got).toEqual(["held"]);
   under.close();
-  await expect.poll(() => closes).toEqual([undefined]);
+  await expect.poll(() => closes).toMatchObject([{ code: "closed" }]);
   expect(() => a.send(1)).toThrow(expect.objectContaining({ code: "NC_TX_SEND" }));
 });
 
@@ -231,4 +231,20 @@ test("any frames at all give a coded error, or are passed over", async () => {
     }),
     runs(100),
   );
+});
+
+test("a side that gives up after its confirm tells the peer", async () => {
+  const [a, b] = relay();
+  const patient = secure(b, { verify: () => new Promise(() => {}), timeoutMs: Infinity });
+  const errors = [secure(a, { verify: () => true, timeoutMs: 3000 }), patient].map(failureOf);
+  expect(await Promise.all(errors)).toMatchObject([{ code: "timeout" }, { code: "closed" }]);
+});
+
+test("a transport that throws leaves nothing buffered", async () => {
+  const ends = relay();
+  const [a] = await both(ends, await MODES.key());
+  a.onError(() => {});
+  ends[0].send = () => JSON.parse("");
+  expect(await failureOf(a.send("lost"))).toMatchObject({ code: "NC_TX_SEND" });
+  expect(a.bufferedAmount).toBe(0);
 });

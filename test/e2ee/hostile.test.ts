@@ -189,3 +189,34 @@ test("a dropped last message is found out at the close", async () => {
   a.close();
   await expect.poll(() => errors).toMatchObject([{ code: "tampered" }]);
 });
+
+test("someone in the middle cannot start again while the digits are showing", async () => {
+  const [victim, middle] = relay();
+  const shown = [];
+  const opening = secure(victim, { verify: (digits) => new Promise(() => shown.push(digits)) });
+  secure(middle, { verify: () => new Promise(() => {}) });
+  await expect.poll(() => shown.length).toBe(1);
+  secure(middle, { verify: () => true });
+  expect(await failureOf(opening)).toMatchObject({ code: "not_verified" });
+  expect(shown).toHaveLength(1);
+});
+
+test("a handshake without the key, then a replayed hello, cannot hide a cut", async () => {
+  const [hellos, types] = [[], []];
+  let toVictim = null;
+  const [victim, far] = relay((frame, { from, to }) => {
+    if (from === 1) toVictim = to;
+    if (from === 1 && frame[2] === 1) hellos.push(frame);
+    if (from === 0) types.push(frame[2]);
+    // The second run has no key, so its confirm and its abort are held back.
+    if (hellos.length < 2 || frame[2] < 5) to(frame);
+  });
+  const key = createKey();
+  const [a, b] = await Promise.all([victim, far].map((end) => secure(end, { key })));
+  const errors = collect(a.onError);
+  b.onError(() => {});
+  secure(far, { key: createKey() });
+  await expect.poll(() => types.filter((type) => type === 5)).toHaveLength(2);
+  toVictim(hellos[0]);
+  await expect.poll(() => errors).toMatchObject([{ code: "tampered" }]);
+});

@@ -233,3 +233,45 @@ test("a token for inbox/* opens inboxes, and what is too large is refused", asyn
     ).toMatchObject({ code: "too_large" });
   }
 });
+
+test("an answer does not pass for a message from the owner", async ({ owner, open, inject }) => {
+  const inbox = await open();
+  const got = collect(inbox.onMessage);
+  inbox.onRequest((data) => data);
+  const content = { id: "x", data: encodeValue("chosen"), expires: Date.now() + 600_000 };
+  await inject(await sealLetter(secretsOf(owner).address, { ...content, reply: owner.address }));
+  await expect.poll(() => inbox.errors).toMatchObject([{ code: "unreadable" }]);
+  expect(got).toEqual([]);
+});
+
+test("neither labelled mail nor late answers stay in the room", async ({ serve, owner, own }) => {
+  const { url } = await serve({ ADMIN_TOKEN: SECRET });
+  const { room, id } = inboxOf(secretsOf(owner).address);
+  const inbox = own(await openInbox(url, owner));
+  const errors = collect(inbox.onError);
+  const expires = Date.now() + 1000;
+  inbox.onRequest(() => expect.poll(() => Date.now()).toBeGreaterThan(expires));
+  const stranger = own(await joinRoom(url, room));
+  const late = { id: "x", expires, reply: (await createIdentity()).address };
+  await stranger.channel(id, "a label").send("rubbish");
+  await stranger.send(id, await sealLetter(secretsOf(owner).address, late));
+  const headers = { Authorization: `Bearer ${SECRET}` };
+  const statistics = async () =>
+    (await fetch(`${url}/v1/admin/rooms/${encodeURIComponent(room)}`, { headers })).json();
+  await expect.poll(statistics).toMatchObject({ mail: { messages: 0 } });
+  expect(errors[0]).toMatchObject({ code: "unreadable" });
+});
+
+test("a request that closing interrupts fails, and is not run again", async ({
+  server,
+  owner,
+  open,
+}) => {
+  const first = await open();
+  const failure = failureOf(request(server.url, owner.address, 1));
+  await new Promise((begun) => first.onRequest(() => new Promise(() => begun())));
+  first.close();
+  const second = await open();
+  second.onRequest(() => "again");
+  expect([await failure, second.errors]).toMatchObject([{ code: "handler_failed" }, []]);
+});

@@ -92,3 +92,10 @@ test("with tokens, a code leads to a room that the token covers, and only such a
   const made = await createCode(url, { token: exact });
   expect((await redeemCode(url, made.code, { token: exact })).room).toBe("naïve 部屋 $&");
 });
+
+test.for(["null", "{}"])("an answer of %s from something else is a coded error", async (body) => {
+  const fetch = async () => new Response(body);
+  expect(await failureOf(createCode("http://127.0.0.1", { fetch }))).toMatchObject({
+    code: "network",
+  });
+});
