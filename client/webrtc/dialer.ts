@@ -1,7 +1,7 @@
 /** Keeps trying for a direct path to one peer: one attempt at a time, each a new peer connection. */
 import { randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import type { Timer } from "../events.ts";
+import { deadline, type Timer } from "../events.ts";
 import type { Service } from "../service.ts";
 import { currentIce } from "./ice.ts";
 import { Negotiation, type Signal } from "./negotiation.ts";
@@ -31,6 +31,10 @@ export interface DialerOptions extends RtcOptions {
   service?: Service | undefined;
   /** Whether to try now. When it turns true again, call `dial`. */
   wanted?(): boolean;
+  /** The peer takes no connection now, and will say when it does. */
+  declined?: (() => void) | undefined;
+  /** How long a new attempt may take, where signaling is slow. */
+  connectMs?: number;
   signal(signal: Signal): void;
   /** A new attempt, before it negotiates. */
   began?(attempt: Attempt): void;
@@ -94,7 +98,8 @@ export class Dialer {
         if (answered && id === this.attempt?.id) return;
         // The follower does not have the connection that we think it has.
         if (answered) this.drop("The peer started again");
-        if (leader) this.dial();
+        if (wanted?.() === false) this.#options.signal({ type: "decline", attempt: id });
+        else if (leader) this.dial();
         return;
       }
       if (signal.first && id && id !== this.attempt?.id && !leader) {
@@ -103,7 +108,9 @@ export class Dialer {
       }
       const attempt = this.attempt?.id === id ? this.attempt : undefined;
       if (type === "decline") {
-        if (attempt) this.drop("The peer takes no direct connection now");
+        if (id !== this.attempt?.id) return;
+        this.drop("The peer takes no direct connection now");
+        this.#options.declined?.();
       } else if (type === "ice" && !attempt?.described) {
         this.#early = [...this.#early.slice(1 - MAX_EARLY_CANDIDATES), signal];
       } else if (attempt) {
@@ -190,7 +197,7 @@ export class Dialer {
     const check = (): void => void (current() && this.#check(attempt));
     pc.onconnectionstatechange = attempt.reliable.onopen = attempt.reliable.onclose = check;
     this.attempt = attempt;
-    this.#limit(attempt);
+    this.#limit(attempt, this.#options.connectMs);
     this.#options.began?.(attempt);
   }
 
@@ -224,8 +231,8 @@ export class Dialer {
     return `No route between the two networks has worked, ${advice}. ${this.#warning}`.trim();
   }
 
-  #limit(attempt: Attempt): void {
-    this.#timer = setTimeout(() => this.#fail(this.#diagnose(attempt)), ATTEMPT_MS);
+  #limit(attempt: Attempt, ms = 0): void {
+    this.#timer = deadline(Math.max(ms, ATTEMPT_MS), () => this.#fail(this.#diagnose(attempt)));
   }
 
   #fail(reason: string): void {

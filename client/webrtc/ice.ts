@@ -18,7 +18,11 @@ export function getIceServers(
   return quiet(fetchIce(url, options).then(({ iceServers }) => iceServers));
 }
 
-export type IceList = IceAnswer & { renewAt: number };
+export interface IceList extends IceAnswer {
+  renewAt: number;
+  /** The last list that came without a warning. Its credentials may well be valid still. */
+  whole: IceServer[];
+}
 
 const lists = new WeakMap<Service, Promise<IceList>>();
 
@@ -28,16 +32,17 @@ export async function currentIce(service: Service): Promise<IceList> {
   const old = cached && (await cached);
   if (old && old.renewAt > Date.now()) return old;
   if (lists.get(service) === cached) {
-    const fallback = ({ message }: Error): IceAnswer => ({
-      iceServers: old?.iceServers ?? [],
+    const failure = ({ message }: Error): IceAnswer => ({
+      iceServers: [],
       ttl: RETRY_SECONDS,
       warning: `/v1/ice failed: ${message}`,
     });
-    const fresh = fetchIce(service.url, service.options).catch(fallback);
-    lists.set(
-      service,
-      fresh.then((answer) => ({ ...answer, renewAt: Date.now() + answer.ttl * 500 })),
-    );
+    const renewed = (answer: IceAnswer): IceList => {
+      const whole = answer.warning ? (old?.whole ?? []) : answer.iceServers;
+      const iceServers = [...new Set([...answer.iceServers, ...whole])];
+      return { ...answer, iceServers, whole, renewAt: Date.now() + answer.ttl * 500 };
+    };
+    lists.set(service, fetchIce(service.url, service.options).catch(failure).then(renewed));
   }
   return lists.get(service) as Promise<IceList>;
 }

@@ -114,6 +114,7 @@ export class Link {
       ...this.#options,
       leader: priority,
       trickle: false,
+      connectMs: PRESENCE_MS,
       service: serviceOf(slots),
       wanted: () => !!this.#ours.peer,
       signal: (signal) => this.#write({ signal, n: this.#ours.n + 1 }),

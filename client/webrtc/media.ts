@@ -1,4 +1,4 @@
-import type { SignalboxError } from "../../protocol/errors.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
 import { Listeners } from "../events.ts";
 import { Incoming } from "../incoming.ts";
 
@@ -16,6 +16,10 @@ export class Media {
   }
 
   add(track: MediaStreamTrack, given: MediaStream[]): void {
+    // Checked now, because there may be no peer connection yet to refuse it.
+    if (!track?.kind || given.some((stream) => !stream?.getTracks)) {
+      throw new SignalboxError("bad_value", "Give a MediaStreamTrack, then any MediaStreams");
+    }
     if (this.#ours.has(track)) return;
     // The peer learns of a removal from the track's stream, so it always needs one.
     const streams = given.length ? given : [new MediaStream([track])];

@@ -3,6 +3,7 @@ import { addAndReplay, errorChannel, Listeners, type Subscribe } from "../events
 import { Incoming } from "../incoming.ts";
 import type { Data, Room } from "../room/types.ts";
 import { sendAfterClose } from "../tx.ts";
+import { MAX_MESSAGE_BYTES } from "./chunks.ts";
 import { openPeer } from "./peer.ts";
 import type { PeerOptions, PeerTx } from "./types.ts";
 
@@ -34,9 +35,11 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   const joins = new Listeners<[string, PeerTx]>(report);
   const leaves = new Listeners<[string]>(report);
   const peers = new Map<string, PeerTx>();
-  /** Those who may go direct, and how to start those who wait for a place, oldest first. */
+  /** Those who have a place for a direct path, and how to start those who wait for one. */
   const direct = new Set<string>();
   const waiting = new Map<string, () => void>();
+  /** The size of what peers sent, and then left, before the app listened. */
+  let orphaned = 0;
   let listening = false;
   let closed = false;
 
@@ -44,28 +47,37 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   const listenTo = (tx: PeerTx, from: string): unknown =>
     tx.onMessage((data) => messages.deliver(0, data, { from }));
 
-  function promote(): void {
-    for (const [id, dial] of waiting) {
+  function release(id: string): void {
+    direct.delete(id);
+    for (const [next, dial] of waiting) {
       if (direct.size >= maxDirect) return;
-      waiting.delete(id);
-      direct.add(id);
+      waiting.delete(next);
+      direct.add(next);
       dial();
     }
   }
 
   function add(id: string): void {
-    const { tx, dial } = openPeer(room, id, { ...options, label: `mesh ${label}` }, () =>
-      direct.has(id),
-    );
+    function claim(): boolean {
+      if (direct.size < maxDirect) direct.add(id);
+      if (direct.has(id)) waiting.delete(id);
+      else waiting.set(id, dial);
+      return direct.has(id);
+    }
+    const place = { claim, isFull: () => waiting.has(id), release: () => release(id) };
+    const { tx, stream, dial } = openPeer(room, id, { ...options, label: `mesh ${label}` }, place);
     peers.set(id, tx);
-    waiting.set(id, dial);
-    promote();
     if (listening) listenTo(tx, id);
     tx.onError(report);
     tx.onClose(() => {
       for (const holder of [peers, direct, waiting]) holder.delete(id);
       if (closed) return;
-      promote();
+      if (!listening && stream.incoming.held) {
+        orphaned += stream.incoming.held;
+        if (orphaned <= 2 * MAX_MESSAGE_BYTES) listenTo(tx, id);
+        else stream.gap();
+      }
+      release(id);
       leaves.emit(id);
     });
     joins.emit(id, tx);

@@ -3,6 +3,7 @@ import { tooLarge } from "../../protocol/batch.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { Listeners } from "../events.ts";
+import { roomClosed } from "../room/member.ts";
 import type { Room } from "../room/types.ts";
 import { serviceOf, unreachable } from "../service.ts";
 import { sendAfterClose } from "../tx.ts";
@@ -11,24 +12,42 @@ import { CHUNK_BYTES, type Chunk, type Notice, WINDOW_BYTES } from "./chunks.ts"
 import { Dialer } from "./dialer.ts";
 import { Media } from "./media.ts";
 import type { Signal } from "./negotiation.ts";
-import { readChannel, Stream } from "./stream.ts";
+import { type Cursors, readChannel, Stream } from "./stream.ts";
 import type { Path, PeerOptions, PeerTx } from "./types.ts";
 
 type Frame = Chunk & Notice & { signal?: Signal; datagram?: unknown; ping?: number; pong?: number };
 
 const PING_MS = 2000;
 
-/** `direct` says whether a peer connection may be made. When it turns true, call `dial`. */
+/** A mesh's say in whether there may be a peer connection. */
+export interface Place {
+  /** Takes a place, if there is one. After a no, call `dial` when there is. */
+  claim(): boolean;
+  isFull(): boolean;
+  /** The peer has no place for us. */
+  release(): void;
+}
+
+export interface OpenPeer {
+  tx: PeerTx;
+  stream: Stream;
+  dial(): void;
+}
+
+/** For each room, what its closed streams had received: the mailbox may still bring repeats. */
+const cursors = new WeakMap<Room, Cursors>();
+
 export function openPeer(
   room: Room,
   peerId: string,
   options: PeerOptions,
-  direct: () => boolean,
-): { tx: PeerTx; dial(): void } {
+  place?: Place,
+): OpenPeer {
   const channel = room.channel(peerId, `signalbox.peer ${options.label ?? ""}`);
   const peer = peerId.normalize();
   if (peer === room.id) throw new SignalboxError("bad_name", "A member cannot connect to itself");
-  const stream = new Stream(channel.send);
+  if (!cursors.has(room)) cursors.set(room, new Map());
+  const stream = new Stream(channel.send, cursors.get(room));
   const media = new Media(stream.report);
   const paths = new Listeners<[Path]>(stream.report);
   const ups = new Listeners(stream.report);
@@ -62,7 +81,8 @@ export function openPeer(
     ...options,
     leader: room.id < peer,
     service: serviceOf(room),
-    wanted: () => direct() && room.isConnected && room.peers.has(peer),
+    wanted: () => room.isConnected && room.peers.has(peer) && (place?.claim() ?? true),
+    declined: place?.release,
     // Setting up is live, which writes no rows, and starts again if a signal is lost. Later changes
     // are mail, because a lost one would leave a working connection stuck.
     signal: (signal) =>
@@ -92,7 +112,8 @@ export function openPeer(
   channel.onGap((gap) => stream.gap(gap));
   channel.onUp(meet);
   channel.onDown(() => show());
-  channel.onClose((reason) => stream.close(reason));
+  // The room has gone, so what the peer has not confirmed can no longer be handed to its mailbox.
+  channel.onClose((reason) => stream.close(reason ?? (tx.bufferedAmount ? roomClosed() : reason)));
   const unwatch = room.onPresence(({ type, id }) => type === "join" && id === peer && meet());
   stream.closes.add(() => {
     unwatch();
@@ -130,7 +151,7 @@ export function openPeer(
         dialer.open && dialer.attempt && (await selectedCandidates(dialer.attempt.pc));
       let { reason } = dialer;
       if (!room.peers.has(peer)) reason = "The peer is not in the room";
-      else if (!direct()) reason = "The mesh has maxDirect direct peers already";
+      else if (place?.isFull()) reason = "The mesh has maxDirect direct peers already";
       return { path, roundTripMs, ...candidates, reason: path === "mailbox" ? reason : undefined };
     },
     sendDatagram(datagram) {
@@ -160,10 +181,10 @@ export function openPeer(
     onError: stream.onError,
     onClose: stream.closes.add,
   };
-  return { tx, dial: () => dialer.dial() };
+  return { tx, stream, dial: () => dialer.dial() };
 }
 
 /** A TxLike to one member that is usable at once. Both members make the same call. */
 export function connectPeer(room: Room, peerId: string, options: PeerOptions = {}): PeerTx {
-  return openPeer(room, peerId, options, () => true).tx;
+  return openPeer(room, peerId, options).tx;
 }

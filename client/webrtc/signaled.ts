@@ -1,6 +1,6 @@
 /** `rtcInitiator` and `rtcResponder`: one data channel, set up over signaling of your own. */
 import { coded, SignalboxError } from "../../protocol/errors.ts";
-import { addAndReplay, deferred, Listeners, quiet } from "../events.ts";
+import { addAndReplay, deadline, deferred, Listeners, quiet } from "../events.ts";
 import { DEFAULT_TIMEOUT_MS } from "../service.ts";
 import { flush, sendAfterClose, type TxLike } from "../tx.ts";
 import { Dialer, noWebRtc, type RtcOptions } from "./dialer.ts";
@@ -52,6 +52,7 @@ async function connect(
   const dialer: Dialer = new Dialer({
     leader,
     trickle: !nonTrickle,
+    connectMs: timeoutMs,
     rtcConfig: { ...config, ...rtcConfig },
     RTCPeerConnection: Peer,
     async signal(signal) {
@@ -94,11 +95,11 @@ async function connect(
     else AbortSignal.timeout(LINGER_MS).onabort = () => dialer.close();
   });
 
-  const timer = setTimeout(() => {
+  const timer = deadline(timeoutMs, () => {
     opened.reject(
       new SignalboxError("timeout", `No data channel within ${timeoutMs} ms. ${dialer.reason}`),
     );
-  }, timeoutMs);
+  });
   dialer.dial();
   try {
     await opened.promise;

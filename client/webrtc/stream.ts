@@ -25,6 +25,9 @@ interface Remote {
   bye?: boolean | undefined;
 }
 
+/** By run, the last chunk that a stream had when it closed. */
+export type Cursors = Map<string, number>;
+
 /** The way through the room, where there is one. */
 export type Fallback = (frame: Chunk | Notice, options?: { live: boolean }) => Promise<void>;
 
@@ -39,12 +42,14 @@ export class Stream {
   readonly #run = randomId();
   readonly #paths: Paths;
   readonly #fallback: Fallback | undefined;
+  readonly #cursors: Cursors;
   #channel: RTCDataChannel | undefined;
   /** The latest run, and the one before, whose mail may still be coming. */
   #remotes: Remote[] = [];
   #confirming = false;
 
-  constructor(fallback?: Fallback) {
+  constructor(fallback?: Fallback, cursors: Cursors = new Map()) {
+    this.#cursors = cursors;
     [this.onError, this.report] = errorChannel();
     this.incoming = new Incoming(this.report);
     this.gaps = new Listeners(this.report);
@@ -71,10 +76,10 @@ export class Stream {
   }
 
   /** Sends what may be lost: on the data channel, or as a live message. */
-  notify(frame: object): void {
+  notify(frame: object, live = true): void {
     try {
       if (this.#channel) this.#channel.send(encodeValue(frame));
-      else this.#fallback?.(frame as Notice, { live: true });
+      else this.#fallback?.(frame as Notice, { live });
     } catch {
       // The path is closing. Its end is about to be reported, and then all goes out again.
     }
@@ -121,6 +126,9 @@ export class Stream {
       // The data channel is about to go, and may take this with it.
       if (this.#fallback) this.#channel = undefined;
       this.#announce(true);
+      for (const { run, received, parts } of this.#remotes) {
+        if (received) this.#cursors.set(run, received - parts.length);
+      }
     }
     if (reason || unsent) this.report(error);
     this.closes.emit(reason);
@@ -130,12 +138,14 @@ export class Stream {
     // An app that is not listening yet makes the peer wait, and not fill our memory.
     const taken = this.incoming.held < WINDOW_BYTES ? this.#remotes : [];
     const acks = Object.fromEntries(taken.map(({ run, received }) => [run, received]));
-    this.notify({ run: this.#run, acks, bye });
+    // A goodbye that follows mail must wait with it.
+    this.notify({ run: this.#run, acks, bye }, !(bye && this.sender.buffered));
   }
 
   #meet(run: string): Remote {
     const [before] = this.#remotes;
-    const remote = { run, received: 0, parts: [] };
+    const remote = { run, received: this.#cursors.get(run) ?? 0, parts: [] };
+    this.#cursors.delete(run);
     this.#remotes = before ? [remote, before] : [remote];
     this.confirm();
     if (before) {

@@ -5,8 +5,8 @@ import type { Store } from "./store.ts";
 /** What each record costs beyond its text, so that small ones are not free. */
 const RECORD_CHARGE = 64;
 const LIVING = "(expires IS NULL OR expires > ?)";
-/** A range of the primary key, where LIKE would read the whole table. */
-const UNDER = "key >= ? AND key < ? || char(0x10ffff)";
+/** A range of the primary key, where LIKE would read the whole table. UTF-8 has no byte 0xff. */
+const UNDER = "key >= ? AND key < ? || CAST(x'ff' AS TEXT)";
 
 interface Totals {
   bytes: number;

@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import { createToken } from "../../client/token.ts";
 import { browserTest } from "../support/browser.ts";
-import { range, SECRET } from "../support/fixtures.ts";
+import { SECRET } from "../support/fixtures.ts";
 import { openSocket } from "../support/sockets.ts";
 
 const test = browserTest("dialects/page.ts").extend({

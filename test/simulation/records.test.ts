@@ -33,3 +33,10 @@ test("a room whose records have all expired is deleted, and records are bounded"
     await world.advance(1000);
     expect(server.epoch).toBe(1);
   }));
+
+test("a prefix covers keys that go on in any character", () =>
+  inWorld(1, async (world) => {
+    const { records } = new SimulatedServer(world, {}).board.rules;
+    for (const key of ["a \u{10ffff}x", "a x", "a!", "b"]) records.put(key, key);
+    expect(records.list("a ").sort()).toEqual(["a x", "a \u{10ffff}x"]);
+  }));

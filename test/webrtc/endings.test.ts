@@ -1,0 +1,120 @@
+// Closing, declining and slow signaling, on the simulated clock.
+import { expect, test } from "vitest";
+import { joinRoom } from "../../client/index.ts";
+import { currentIce } from "../../client/webrtc/ice.ts";
+import { connectPeer, joinMesh, rtcInitiator, rtcResponder } from "../../client/webrtc/index.ts";
+import { fakeRtc } from "../simulation/fake-rtc.ts";
+import { inWorld } from "../simulation/history.ts";
+import { Network } from "../simulation/network.ts";
+import { SimulatedServer } from "../simulation/server.ts";
+import { newPageUrl } from "../simulation/world.ts";
+import { collect } from "../support/fixtures.ts";
+
+/** Runs `work` with a member for each id, the options for their connections, and a way to wait. */
+const withRooms = (ids, work) =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const rooms = [];
+    for (const [i, id] of ids.entries()) {
+      const { WebSocket, fetch } = new Network(world, server);
+      joinRoom(newPageUrl(), "room", { id, WebSocket, fetch }).then((room) => rooms.push(room));
+      await world.advance(10_000, () => rooms[i]);
+    }
+    const { RTCPeerConnection } = fakeRtc(world);
+    await work(rooms, { RTCPeerConnection, rtcConfig: { iceServers: [] } }, () =>
+      world.advance(9000),
+    );
+  });
+
+test("closing the room reports what a direct path had not delivered", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [tx] = [connectPeer(a, "b", options), connectPeer(b, "a", options)];
+    const errors = collect(tx.onError);
+    await settle();
+    expect(tx.path).toBe("direct");
+    tx.send("unconfirmed");
+    a.close();
+    expect(errors).toMatchObject([{ code: "closed" }]);
+  }));
+
+test("what closing handed to the mailbox does not come twice to the next connection", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [one, two] = [connectPeer(a, "b", options), connectPeer(b, "a", options)];
+    await settle();
+    const got = [];
+    // The sender closes before the confirmation is back, and the receiver before the mail has come.
+    two.onMessage((data) => got.push(data) === 2 && [one.close(), two.close()]);
+    for (const data of ["pay", "done"]) one.send(data);
+    await settle();
+    const again = connectPeer(b, "a", options);
+    const gaps = collect(again.onGap);
+    again.onMessage((data) => got.push(data));
+    connectPeer(a, "b", options).send("new");
+    await settle();
+    expect([got, gaps]).toEqual([["pay", "done", "new"], []]);
+  }));
+
+test("a mesh keeps the messages of a peer who left before the app listened", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [sender, reader] = [joinMesh(a, options), joinMesh(b, options)];
+    await settle();
+    sender.broadcast("early");
+    await settle();
+    a.close();
+    await settle();
+    const got = collect(reader.onMessage);
+    await settle();
+    expect([reader.peers.size, got]).toEqual([0, ["early"]]);
+  }));
+
+test("a place that one peer declines goes to another", () =>
+  withRooms(["a", "b", "c", "d"], async (rooms, options, settle) => {
+    const meshes = rooms.map((room) => joinMesh(room, { ...options, maxDirect: 1 }));
+    await settle();
+    const direct = ({ peers }) =>
+      [...peers.values()].filter(({ path }) => path === "direct").length;
+    expect(meshes.map(direct)).toEqual([1, 1, 1, 1]);
+  }));
+
+test("what is not a track is refused at the call, and spoils nothing", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [tx] = [connectPeer(a, "b", options), connectPeer(b, "a", options)];
+    for (const args of [
+      [undefined, { getTracks() {} }],
+      [{ kind: "video" }, "a stream"],
+    ]) {
+      expect(() => tx.addTrack(...args)).toThrow(expect.objectContaining({ code: "bad_value" }));
+    }
+    await settle();
+    expect(tx.path).toBe("direct");
+  }));
+
+test("signaling may be as slow as timeoutMs allows", () =>
+  inWorld(1, async (world) => {
+    const listeners = [];
+    const side = (own) => ({
+      send: (signal) => world.after(20_000, () => listeners[1 - own](signal)),
+      onMessage: (listener) => void listeners.push(listener),
+    });
+    const options = { RTCPeerConnection: fakeRtc(world).RTCPeerConnection, timeoutMs: Infinity };
+    const opened = [];
+    for (const [i, open] of [rtcInitiator, rtcResponder].entries()) {
+      open(side(i), options).then((tx) => opened.push(tx));
+    }
+    await world.advance(45_000);
+    expect(opened).toHaveLength(2);
+  }));
+
+test("an ICE list without its TURN servers does not displace their credentials", () =>
+  inWorld(1, async (world) => {
+    const [stun, turn] = [{ urls: "stun:s.example" }, { urls: "turn:t.example" }];
+    const answers = [
+      { iceServers: [turn], ttl: 100 },
+      { iceServers: [stun], ttl: 60, warning: "The provider is down" },
+    ];
+    const fetch = async () => new Response(JSON.stringify(answers.shift()));
+    const service = { url: "http://127.0.0.1", options: { fetch } };
+    await currentIce(service);
+    await world.advance(51_000);
+    expect((await currentIce(service)).iceServers).toEqual([stun, turn]);
+  }));
