@@ -19,9 +19,13 @@ const KIND_TEXT = 3;
 const KIND_MASK = 15;
 
 export class BatchWriter {
-  #buffer = new Uint8Array(0);
+  #buffer: Bytes;
   size = 0;
   count = 0;
+
+  constructor(capacity = 0) {
+    this.#buffer = new Uint8Array(capacity);
+  }
 
   /** Copies the data in, or throws and leaves the batch as it was. */
   add(data: unknown, label: Bytes, maxBytes: number): void {

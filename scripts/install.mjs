@@ -35,4 +35,5 @@ function installTestTools() {
 }
 
 installPackages(".");
+if (process.argv.includes("--bench")) installPackages("bench");
 if (process.argv.includes("--test-tools")) installTestTools();

@@ -43,7 +43,10 @@ export class Outbox {
     const lane = this.#lanes.get(to) ?? { batches: [], sent: 0 };
     const last = lane.batches.at(-1);
     const open = last && !last.n && !this.#isFull(last.writer);
-    const batch = open ? last : { ...deferred(), writer: new BatchWriter() };
+    // In a burst each batch is as large as the one before, and is spared growing to that size.
+    const batch = open
+      ? last
+      : { ...deferred(), writer: new BatchWriter(last && !last.n ? last.writer.size + 4096 : 0) };
     batch.writer.add(data, label, this.limits.message);
     if (!open) {
       lane.batches.push(batch);

@@ -41,6 +41,11 @@ export class Room extends RealRoom {
     return super.fetch(request);
   }
 
+  alarm() {
+    countersOf(this.ctx.id.name).requests++;
+    return super.alarm();
+  }
+
   webSocketMessage(socket, data) {
     countersOf(this.ctx.id.name).frames++;
     return super.webSocketMessage(socket, data);

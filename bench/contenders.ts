@@ -1,0 +1,123 @@
+// The four relays behind one interface, each through its own client with its default settings.
+//
+// `join(room, id, onData, greet)` gives `{ send, sendLive, broadcast, close }`. `send` and `sendLive`
+// go to the member "1". With `greet` a first message is due at once, after `prepareGreeting(room, id)`.
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { PartySocket } from "partysocket";
+import { io } from "socket.io-client";
+import { WebSocket } from "ws";
+import { joinRoom } from "../client/index.ts";
+import { startServer } from "../test/support/server.ts";
+
+/** The others store nothing, and have one way to send: to everyone else in the room. */
+const relayed = (send, close) => ({ send, sendLive: send, broadcast: send, close });
+
+async function startProcess(file) {
+  const child = fork(new URL(file, import.meta.url));
+  const [port] = await once(child, "message");
+  return { port, stop: () => child.kill() };
+}
+
+export const startSignalbox = (vars) => startServer(vars, { entry: "worker/index.ts" });
+
+async function signalbox() {
+  const server = await startSignalbox();
+  return {
+    stop: server.dispose,
+    async prepareGreeting(name, id) {
+      const room = await joinRoom(server.url, name);
+      await room.send(id, "hello");
+      room.close();
+    },
+    async join(name, id, onData) {
+      const room = await joinRoom(server.url, name, { id });
+      room.onMessage(onData);
+      return {
+        send: (data) => room.send("1", data),
+        sendLive: (data) => room.send("1", data, { live: true }),
+        broadcast: room.broadcast,
+        close: () => room.flush().then(room.close),
+      };
+    },
+  };
+}
+
+async function partyServer(compatibilityFlags) {
+  const server = await startServer(
+    {},
+    {
+      entry: "bench/servers/party.ts",
+      worker: {
+        durableObjects: { Relay: { className: "Relay", useSQLite: true } },
+        compatibilityFlags,
+      },
+    },
+  );
+  return {
+    stop: server.dispose,
+    async join(room, id, onData, greet) {
+      const host = `127.0.0.1:${server.port}`;
+      const socket = new PartySocket({ host, party: "relay", room, id, query: greet && { greet } });
+      socket.binaryType = "arraybuffer";
+      socket.onmessage = ({ data }) =>
+        onData(typeof data === "string" ? data : new Uint8Array(data));
+      await once(socket, "open");
+      return relayed(
+        (data) => socket.send(data),
+        () => socket.close(),
+      );
+    },
+  };
+}
+
+async function socketIo() {
+  const { port, stop } = await startProcess("servers/socketio.ts");
+  return {
+    stop,
+    async join(room, _id, onData, greet) {
+      const query = { room, ...(greet && { greet }) };
+      const socket = io(`http://127.0.0.1:${port}`, {
+        query,
+        transports: ["websocket"],
+        forceNew: true,
+      });
+      socket.on("data", onData);
+      await once(socket, "connect");
+      return relayed(
+        (data) => socket.emit("data", data),
+        () => socket.close(),
+      );
+    },
+  };
+}
+
+async function plainWs() {
+  const { port, stop } = await startProcess("servers/ws.ts");
+  return {
+    stop,
+    async join(room, _id, onData, greet) {
+      const socket = new WebSocket(`ws://127.0.0.1:${port}/${room}${greet ? "?greet" : ""}`);
+      socket.on("message", (data, binary) => onData(binary ? data : data.toString()));
+      await once(socket, "open");
+      return relayed(
+        (data) => socket.send(data),
+        () => socket.close(),
+      );
+    },
+  };
+}
+
+/** `share` shortens the bursts of a slow relay, so that each run lasts about as long. */
+export const CONTENDERS = [
+  { name: "Signalbox", start: signalbox, share: 1 },
+  { name: "PartyServer", start: () => partyServer([]), share: 0.1 },
+  // Its docs do not mention this flag, which our wrangler.toml sets, and which helps it as much.
+  {
+    name: "PartyServer, tuned",
+    start: () => partyServer(["no_web_socket_compression"]),
+    share: 0.2,
+  },
+  { name: "Socket.IO", start: socketIo, share: 0.5 },
+  { name: "ws", start: plainWs, share: 1 },
+];

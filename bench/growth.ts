@@ -1,0 +1,129 @@
+// Signalbox beside itself: backlogs, big rooms, many rooms, encryption and WebRTC.
+import { randomBytes, randomUUID } from "node:crypto";
+import { createKey, secure } from "../client/e2ee/index.ts";
+import { joinRoom } from "../client/index.ts";
+import { startSignalbox } from "./contenders.ts";
+import { expecting, interleave, range, texts, timed } from "./measure.ts";
+import { startPage, timeSetUps } from "./set-ups.ts";
+
+const TEXTS = texts(100_000);
+const JOINS_AT_ONCE = 25;
+
+/** A burst to a reader who is here, or a backlog that was stored before the reader joins. */
+async function drain(url, count, backlog) {
+  const room = randomUUID();
+  const messages = TEXTS.slice(0, count);
+  const { onData, upTo } = expecting(messages);
+  const members = [await joinRoom(url, room)];
+  const write = () => {
+    for (const message of messages) members[0].send("reader", message);
+    return members[0].flush();
+  };
+  const read = async () => {
+    members.push(await joinRoom(url, room, { id: "reader" }));
+    members[1].onMessage(onData);
+  };
+  await (backlog ? write() : read());
+  const ms = await timed(() => Promise.all([backlog ? read() : write(), upTo()]));
+  await members[0].flush();
+  for (const member of members) member.close();
+  return { "messages/s": (count * 1000) / ms };
+}
+
+/** `rooms` rooms of `size` members each, all connected, on a server of their own. */
+async function populate(own, rooms, size) {
+  const { url } = own(await startSignalbox());
+  const seats = range(rooms * size).map((n) => [`r${Math.floor(n / size)}`, { id: `${n % size}` }]);
+  const members = [];
+  while (seats.length) {
+    const joins = seats.splice(0, JOINS_AT_ONCE).map((seat) => joinRoom(url, ...seat).then(own));
+    members.push(...(await Promise.all(joins)));
+  }
+
+  // The same number of lone durable messages at any size, spread evenly over all the members.
+  return async () => {
+    const each = TEXTS.slice(0, 4000 / members.length);
+    const ms = await timed(() =>
+      Promise.all(
+        members.map(async (member) => {
+          const { onData, upTo } = expecting(each);
+          const stop = member.onMessage(onData);
+          for (const text of each) await member.send(`${(Number(member.id) + 1) % size}`, text);
+          await upTo();
+          stop();
+        }),
+      ),
+    );
+    return { "ms a message": ms / 4000 };
+  };
+}
+
+async function channel(url, messages, key) {
+  const room = randomUUID();
+  const members = await Promise.all(["a", "b"].map((id) => joinRoom(url, room, { id })));
+  const plain = [members[0].channel("b"), members[1].channel("a")];
+  const [from, to] = key ? await Promise.all(plain.map((tx) => secure(tx, { key }))) : plain;
+  const { onData, upTo } = expecting(messages);
+  to.onMessage(onData);
+  const ms = await timed(() => {
+    for (const message of messages) from.send(message);
+    return upTo();
+  });
+  await from.flush();
+  for (const member of members) member.close();
+  return (messages.length * 1000) / ms;
+}
+
+async function securedBeside(own, messages, unit, scale) {
+  const { url } = own(await startSignalbox());
+  const run = (key) => async () => ({ [unit]: scale * (await channel(url, messages, key)) });
+  return { plain: run(), "secure()": run(createKey()) };
+}
+
+const COMPARISONS = {
+  async "Draining a backlog"(own) {
+    const { url } = own(await startSignalbox());
+    return {
+      "a burst of 100,000": () => drain(url, 100_000, false),
+      "a backlog of 10,000": () => drain(url, 10_000, true),
+      "a backlog of 100,000": () => drain(url, 100_000, true),
+    };
+  },
+  "Members of one room": async (own) => ({
+    "100 members": await populate(own, 1, 100),
+    "1,000 members": await populate(own, 1, 1000),
+  }),
+  "Rooms of two": async (own) => ({
+    "100 rooms": await populate(own, 100, 2),
+    "1,000 rooms": await populate(own, 1000, 2),
+  }),
+  "Encrypted 256-byte messages": (own) =>
+    securedBeside(own, TEXTS.slice(0, 50_000), "messages/s", 1),
+  "Encrypted 64 KiB messages": (own) =>
+    securedBeside(
+      own,
+      range(400).map(() => randomBytes(65_536)),
+      "MB/s",
+      65_536 / 1e6,
+    ),
+  async "From connectPeer to a direct channel"(own) {
+    const [server, page] = [own(await startSignalbox()), own(await startPage())];
+    return { "in Chromium": () => timeSetUps(page, server) };
+  },
+};
+
+export async function runGrowth(rounds, wanted) {
+  const rows = [];
+  for (const [title, prepare] of Object.entries(COMPARISONS).filter(([title]) => wanted(title))) {
+    const things = [];
+    const own = (thing) => things[things.push(thing) - 1];
+    try {
+      rows.push(...(await interleave(title, await prepare(own), rounds)));
+    } finally {
+      // Servers first, so that nobody is told of a thousand leaves.
+      for (const thing of things) await thing.dispose?.();
+      for (const thing of things) thing.close?.();
+    }
+  }
+  return rows;
+}

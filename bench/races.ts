@@ -1,0 +1,96 @@
+// The work that all four relays do. Each run has a fresh room.
+import { randomBytes, randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { CONTENDERS } from "./contenders.ts";
+import { expecting, interleave, quantile, range, texts, timed } from "./measure.ts";
+
+const TEXTS = texts(100_000);
+const BLOBS = range(400).map(() => randomBytes(64 * 1024));
+
+/** Gives `work` a sender, and a function that waits until each of `size` readers has n messages. */
+async function inRoom(relay, messages, size, work) {
+  const room = randomUUID();
+  const readers = range(size).map(() => expecting(messages));
+  const members = [await relay.join(room, "0", () => {})];
+  for (const [i, { onData }] of readers.entries())
+    members.push(await relay.join(room, `${i + 1}`, onData));
+  await sleep(size);
+  const result = await work(members[0], (n) => Promise.all(readers.map(({ upTo }) => upTo(n))));
+  for (const member of members) await member.close();
+  return result;
+}
+
+/** Messages a second, from the first send to the last arrival. */
+const burst = (relay, how, messages, size = 1) =>
+  inRoom(relay, messages, size, async (sender, arrival) => {
+    const ms = await timed(() => {
+      for (const message of messages) sender[how](message);
+      return arrival();
+    });
+    return (messages.length * 1000) / ms;
+  });
+
+/** One message at a time, each after the last has been acknowledged, until every reader has it. */
+const lone = (relay, how, count, size = 1) =>
+  inRoom(relay, TEXTS, size, async (sender, arrival) => {
+    const times = [];
+    for (const n of range(count)) {
+      times.push(
+        await timed(() => {
+          sender[how](TEXTS[n]);
+          return arrival(n + 1);
+        }),
+      );
+      await sleep(4);
+    }
+    return { "ms, median": quantile(times, 0.5), "ms, p99": quantile(times, 0.99) };
+  });
+
+async function firstMessage(relay) {
+  const room = randomUUID();
+  const host = await relay.join(room, "host", () => {});
+  const times = [];
+  for (const n of range(30)) {
+    await relay.prepareGreeting?.(room, `${n}`);
+    await sleep(5);
+    const { onData, upTo } = expecting(["hello"]);
+    const started = performance.now();
+    const member = await relay.join(room, `${n}`, onData, "1");
+    await upTo();
+    times.push(performance.now() - started);
+    await member.close();
+  }
+  await host.close();
+  return { "ms, median": quantile(times, 0.5) };
+}
+
+const RACES = {
+  "Burst of durable 256-byte messages": async (relay, share) => ({
+    "messages/s": await burst(relay, "send", TEXTS.slice(0, 100_000 * share)),
+  }),
+  "Lone live message, one way": (relay) => lone(relay, "sendLive", 500),
+  "Lone durable message, one way": (relay) => lone(relay, "send", 500),
+  "Broadcast to 100, burst": async (relay, share) => ({
+    "deliveries/s": 100 * (await burst(relay, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
+  }),
+  "Broadcast to 100, lone": (relay) => lone(relay, "broadcast", 100, 100),
+  "Durable 64 KiB binary messages": async (relay) => ({
+    "MB/s": ((await burst(relay, "send", BLOBS)) * BLOBS[0].length) / 1e6,
+  }),
+  "Join to first message": firstMessage,
+};
+
+export async function runRaces(rounds, wanted) {
+  const relays = [];
+  const rows = [];
+  try {
+    for (const { start, ...facts } of CONTENDERS) relays.push({ ...facts, ...(await start()) });
+    for (const [title, race] of Object.entries(RACES).filter(([title]) => wanted(title))) {
+      const entrants = relays.map((relay) => [relay.name, () => race(relay, relay.share)]);
+      rows.push(...(await interleave(title, Object.fromEntries(entrants), rounds)));
+    }
+  } finally {
+    for (const relay of relays) await relay.stop();
+  }
+  return rows;
+}

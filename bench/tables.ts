@@ -1,0 +1,59 @@
+// The results as Markdown, as docs/performance.md has them.
+
+export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
+
+/** The median, and how far the farthest round was from it. */
+function cell({ median, min, max }) {
+  return `${figure(median)} ±${Math.round((100 * Math.max(max - median, median - min)) / median)}%`;
+}
+
+function table(head, rows) {
+  if (!rows.length) return "";
+  const widths = head.map((name, i) => Math.max(name.length, ...rows.map((row) => row[i].length)));
+  const line = (cells) => `| ${cells.map((text, i) => text.padEnd(widths[i])).join(" | ")} |\n`;
+  return `${[head, widths.map((width) => "-".repeat(width)), ...rows].map(line).join("")}\n`;
+}
+
+function racesTable(races) {
+  const names = Object.keys(races[0]?.results ?? {});
+  if (!names.length) return "";
+  const fact = (title, ours, theirs) => [title, ours, ...names.slice(1).map(() => theirs)];
+  return table(
+    ["Work", ...names],
+    [
+      fact("Stores", "durable ones", "nothing"),
+      fact("A frame holds", "a batch", "a message"),
+      ...races.map(({ title, unit, results }) => [
+        `${title}: ${unit}`,
+        ...Object.values(results).map(cell),
+      ]),
+    ],
+  );
+}
+
+export const tablesOf = ({ races, growth, sizes, cost }) =>
+  [
+    racesTable(races),
+    table(
+      ["Work", "Result"],
+      growth.map(({ title, unit, results }) => [
+        `${title}: ${unit}`,
+        Object.entries(results)
+          .map(([name, result]) => `${name}: ${cell(result)}`)
+          .join("; "),
+      ]),
+    ),
+    table(
+      ["Client", "Gzipped bytes"],
+      Object.entries(sizes).map(([name, bytes]) => [name, bytes.toLocaleString("en")]),
+    ),
+    table(
+      ["Work", "Requests each", "Frames each", "Rows each", "Cost", "Free plan"],
+      cost.map(({ title, requests, frames, rows, dollars, free }) => [
+        title,
+        ...[requests, frames, rows].map(figure),
+        `$${dollars.toFixed(2)}`,
+        figure(Math.floor(free)),
+      ]),
+    ),
+  ].join("");

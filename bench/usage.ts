@@ -1,0 +1,67 @@
+// What each kind of work uses of the billed meters, by the runtime's own counters.
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { joinRoom } from "../client/index.ts";
+import { HEARTBEAT_MS } from "../protocol/frames.ts";
+import { startServer } from "../test/support/server.ts";
+import { expecting, range, texts } from "./measure.ts";
+
+const ADMIN_TOKEN = randomUUID();
+const IDLE_MS = 90_000;
+const MONTH_MS = 30 * 86_400_000;
+
+export const startCountingServer = (vars) => startServer({ ADMIN_TOKEN, ...vars });
+
+/** Resolves when the room's statistics pass `test`. Asking is not among the counted requests. */
+export async function untilRoom(server, room, test) {
+  const headers = { Authorization: `Bearer ${ADMIN_TOKEN}` };
+  const url = `${server.url}/v1/admin/rooms/${room}`;
+  while (!test(await (await fetch(url, { headers })).json())) await sleep(5);
+}
+
+/** The sum of these rooms' meters. */
+export async function metersOf(server, rooms) {
+  const all = await Promise.all(rooms.map((room) => server.counters(`room:${room}`)));
+  const sum = (meter) => all.reduce((total, counters) => total + counters[meter], 0);
+  return { requests: sum("requests"), frames: sum("frames"), rows: sum("rowsWritten") };
+}
+
+export const perUnit = (after, units, before = {}) =>
+  Object.fromEntries(
+    Object.entries(after).map(([meter, value]) => [meter, (value - (before[meter] ?? 0)) / units]),
+  );
+
+/** One message, until it is acknowledged and deleted, where `together` are sent at a time. */
+export async function messageUsage(server, { count, together, live }) {
+  const room = randomUUID();
+  const messages = texts(count);
+  const [from, to] = await Promise.all(["a", "b"].map((id) => joinRoom(server.url, room, { id })));
+  const { onData, upTo } = expecting(messages);
+  to.onMessage(onData);
+  const before = await metersOf(server, [room]);
+  for (let sent = 0; sent < count; sent += together) {
+    for (const message of messages.slice(sent, sent + together)) from.send("b", message, { live });
+    await Promise.all([upTo(sent + together), from.flush()]);
+    await untilRoom(server, room, ({ mail }) => !mail.messages);
+  }
+  const usage = perUnit(await metersOf(server, [room]), count, before);
+  for (const member of [from, to]) member.close();
+  return usage;
+}
+
+/** One connection for a month, in rooms of two whose members both watch presence. */
+export async function idleUsage(server) {
+  const rooms = range(20).map(() => randomUUID());
+  const members = await Promise.all([...rooms, ...rooms].map((room) => joinRoom(server.url, room)));
+  for (const member of members) member.onPresence(() => {});
+  const before = await metersOf(server, rooms);
+  await sleep(IDLE_MS);
+  const usage = perUnit(
+    await metersOf(server, rooms),
+    (members.length * IDLE_MS) / MONTH_MS,
+    before,
+  );
+  for (const member of members) member.close();
+  // The runtime answers heartbeats without the object, which so cannot count them.
+  return { ...usage, frames: usage.frames + MONTH_MS / HEARTBEAT_MS };
+}

@@ -1,0 +1,66 @@
+// Rows, frames and bytes are counts, so they are held to here. Times are the benchmark's.
+import { expect } from "vitest";
+import { dollarsPerMillion } from "../../bench/cost.ts";
+import { setUpUsage, startPage } from "../../bench/set-ups.ts";
+import { clientSizes } from "../../bench/sizes.ts";
+import { messageUsage, startCountingServer } from "../../bench/usage.ts";
+import { collect, range, test } from "../support/fixtures.ts";
+import { openNative } from "../support/sockets.ts";
+
+test("a message writes 3 rows alone, under 0.05 in a burst, and none when live", async ({
+  own,
+}) => {
+  const server = own(await startCountingServer());
+  const usage = (count, together, live) => messageUsage(server, { count, together, live });
+  expect(await usage(20, 1)).toEqual({ requests: 0, frames: 2, rows: 3 });
+  expect((await usage(1000, 100)).rows).toBeLessThanOrEqual(0.05);
+  expect((await usage(20_000, 20_000)).rows).toBeLessThanOrEqual(0.005);
+  expect(await usage(20, 1, true)).toEqual({ requests: 0, frames: 1, rows: 0 });
+});
+
+test("a million WebRTC set-ups of transient members write no row, and cost under $1", async ({
+  own,
+}) => {
+  const usage = await setUpUsage(own(await startPage()), own(await startCountingServer()), true);
+  expect(usage.rows).toBe(0);
+  expect(dollarsPerMillion(usage)).toBeLessThan(1);
+});
+
+test("waking a room reads no backlog", async ({ server, join, lobby }) => {
+  const [a, b] = [await join(server, "a"), await join(server, "b")];
+  const got = collect(b.onMessage);
+  async function rowsReadToWake(backlog) {
+    for (const n of range(backlog)) await a.send("absent", n);
+    await server.evict(`room:${lobby}`);
+    const before = await server.counters(`room:${lobby}`);
+    await Promise.all([a.send("absent", "one more"), a.send("b", backlog, { live: true })]);
+    await expect.poll(() => got).toContain(backlog);
+    const after = await server.counters(`room:${lobby}`);
+    expect(after.wakes).toBe(before.wakes + 1);
+    return after.rowsRead - before.rowsRead;
+  }
+  expect(await rowsReadToWake(20)).toBe(await rowsReadToWake(200));
+});
+
+test("the first mail needs no frame after the upgrade, and bytes travel as they are", async ({
+  server,
+  join,
+  lobby,
+  own,
+}) => {
+  const bytes = crypto.getRandomValues(new Uint8Array(65_536));
+  await (await join(server, "a")).send("b", bytes);
+  const line = own(await openNative(server, lobby, { id: "b" }));
+  await expect.poll(() => line.of("mail")).toHaveLength(1);
+  expect(line.of("mail")[0].batch.slice(6)).toEqual(bytes);
+  expect(line.socket._socket.bytesRead).toBeLessThan(bytes.length + 1000);
+  expect(line.socket.extensions).toBe("");
+});
+
+// The first and last are over their targets of 7 KB and 12 KB, as docs/performance.md says.
+test("the client does not grow unnoticed", () => {
+  const sizes = clientSizes();
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(8300);
+  expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(2500);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(13_000);
+});
