@@ -2,7 +2,7 @@
 // serve. With --package it also compiles the package into dist/.
 import { execFileSync } from "node:child_process";
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
-import { relative, sep } from "node:path";
+import { basename, relative, sep } from "node:path";
 import { build } from "esbuild";
 
 const MODULES = {
@@ -12,42 +12,56 @@ const MODULES = {
   trystero: "client/trystero/index.ts",
 };
 
-async function browserFiles() {
-  const entries = Object.entries(MODULES).map(([name, file]) => ({
+const OUTPUT = {
+  outdir: ".",
+  bundle: true,
+  minify: true,
+  format: "esm",
+  target: "es2022",
+  write: false,
+};
+
+const servedFiles = ({ outputFiles }) =>
+  outputFiles.map(({ path, text }) => [`/${relative(".", path).replaceAll(sep, "/")}`, text]);
+
+/** One build with shared chunks, so that every module has the same SignalboxError. */
+async function clientFiles() {
+  const entryPoints = Object.entries(MODULES).map(([name, file]) => ({
     in: file,
     out: `client/${name}`,
   }));
-  // One build with shared chunks, so that every module has the same SignalboxError.
-  const { outputFiles } = await build({
-    entryPoints: entries,
-    chunkNames: "client/chunk-[hash]",
-    outdir: ".",
-    bundle: true,
-    splitting: true,
-    minify: true,
-    format: "esm",
-    target: "es2022",
-    write: false,
-  });
-  return outputFiles.map(({ path, text }) => [
-    `/${relative(".", path).replaceAll(sep, "/")}`,
-    text,
-  ]);
+  return servedFiles(
+    await build({ ...OUTPUT, entryPoints, splitting: true, chunkNames: "client/chunk-[hash]" }),
+  );
+}
+
+/** The demo imports the served client, as any page could. */
+async function demoFiles() {
+  const served = {
+    name: "served client",
+    setup: ({ onResolve }) =>
+      onResolve({ filter: /^signalbox/ }, ({ path }) => ({
+        path: `../client/${basename(path)}.js`,
+        external: true,
+      })),
+  };
+  const entryPoints = [{ in: "demo/main.ts", out: "demo/main" }];
+  const asTheyAre = readdirSync("demo").filter((name) => /\.(html|css|svg)$/.test(name));
+  return [
+    ...asTheyAre.map((name) => [`/demo/${name}`, readFileSync(`demo/${name}`, "utf8")]),
+    ...servedFiles(await build({ ...OUTPUT, entryPoints, plugins: [served] })),
+  ];
 }
 
 if (process.argv.includes("--package")) {
   rmSync("dist", { recursive: true, force: true });
-  for (const project of [".", "client"]) {
+  for (const project of [".", "client", "cli"]) {
     const args = ["node_modules/typescript/bin/tsc", "-p", project, "--noEmit", "false"];
     execFileSync(process.execPath, args, { stdio: "inherit" });
   }
 }
 
-const demo = readdirSync("demo").map((name) => [
-  `/demo/${name}`,
-  readFileSync(`demo/${name}`, "utf8"),
-]);
-const files = Object.fromEntries([...demo, ...(await browserFiles())]);
+const files = Object.fromEntries([...(await demoFiles()), ...(await clientFiles())]);
 const { version } = JSON.parse(readFileSync("package.json", "utf8"));
 mkdirSync("dist", { recursive: true });
 // Renamed into place, so that a running `wrangler dev` never reads half of it.

@@ -26,6 +26,10 @@ export const fromSubprotocol = (c: Context, prefix: string): string | undefined 
     .find((item) => item.startsWith(prefix))
     ?.slice(prefix.length);
 
+/** For a route `/*`: whether nothing but slashes follows the prefix. No pattern of Hono's says that. */
+export const isAtRoot = (c: Context): boolean =>
+  c.req.path.replace(/\/+$/, "").split("/").length < routePath(c).split("/").length;
+
 /** Reads the raw segment, because Hono lets escapes that are not UTF-8 pass as text. */
 export function nameInPath(c: Context, param: string, what: string): string {
   const index = routePath(c).split("/").indexOf(`:${param}`);

@@ -33,7 +33,7 @@ const GUARDED = {
   "GET /dcp/:vault/ws-client": { headers: SOCKET },
   "POST /dcp/:vault/relay/request": { body: "{}" },
   "GET /dcp/:vault/relay/response/:id": {},
-  "GET /": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
+  "GET /*": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /:address": {},
   "PUT /:address": { body: "1" },
   "POST /:address": { body: "1" },
@@ -92,7 +92,10 @@ const guarded = routes.filter(
 async function refusalOf(route, { query = "", headers, body }, token, variables) {
   const [method, pattern] = route.split(" ");
   const inPath = pattern.includes(":signalboxToken");
-  const path = pattern.replace(":signalboxToken", token ?? "none").replace(/:\w+/g, ROOM);
+  const path = pattern
+    .replace(":signalboxToken", token ?? "none")
+    .replace(/:\w+/g, ROOM)
+    .replace("*", "");
   const authorization = token && !inPath ? { Authorization: `Bearer ${token}` } : {};
   const response = await call(
     path + query,

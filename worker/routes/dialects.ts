@@ -4,7 +4,7 @@ import { checkName } from "../../protocol/names.ts";
 import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { handOver, roomNamed } from "../objects.ts";
-import { nameInPath } from "../requests.ts";
+import { isAtRoot, nameInPath } from "../requests.ts";
 
 async function noisyTransfer(c: Context): Promise<Response> {
   const room = checkName(c.req.query("appID"), "room name, in ?appID= or ?room=,");
@@ -36,7 +36,7 @@ export function addDialectRoutes(app: Routes): void {
       : noisyTransfer(c),
   );
   // NoisyTransfer's base URL may be the bare host.
-  app.on("GET", ["/", "//"], (c, next) => (has(c, "appID") ? noisyTransfer(c) : next()));
+  app.get("/*", (c, next) => (has(c, "appID") && isAtRoot(c) ? noisyTransfer(c) : next()));
   app.on("GET", ["/uniwrtc/:space", "/uniwrtc/:space/"], (c) =>
     uniwrtc(c, nameInPath(c, "space", "space")),
   );

@@ -2,6 +2,9 @@
 import { etag } from "hono/etag";
 import { files } from "#assets";
 import type { Context, Routes } from "../context.ts";
+import { isAtRoot } from "../requests.ts";
+
+const PAGE = "/demo/index.html";
 
 const TYPES: Record<string, string> = {
   html: "text/html; charset=utf-8",
@@ -28,13 +31,16 @@ function serve(c: Context, path: string, text: string): Response {
 }
 
 export function addPageRoutes(app: Routes): void {
-  for (const [path, text] of Object.entries(files)) {
-    const routes = path === "/demo/index.html" ? ["/", "//"] : [path];
-    app.on("GET", routes, etag(), (c) => {
-      // Under a prefix, the page's relative links need the slash.
-      const { pathname, search } = new URL(c.req.url);
-      if (routes.length > 1 && !pathname.endsWith("/")) return c.redirect(`${pathname}/${search}`);
-      return serve(c, path, text);
-    });
+  const { [PAGE]: page = "", ...others } = files;
+  app.get("/*", (c, next) => {
+    if (!isAtRoot(c) || !c.var.signalbox.demo) return next();
+    // Under a prefix, the page's relative links need the slash.
+    const { pathname, search } = new URL(c.req.url);
+    return pathname.endsWith("/") ? serve(c, PAGE, page) : c.redirect(`${pathname}/${search}`);
+  });
+  for (const [path, text] of Object.entries(others)) {
+    app.get(path, etag(), (c, next) =>
+      path.startsWith("/demo/") && !c.var.signalbox.demo ? next() : serve(c, path, text),
+    );
   }
 }

@@ -1,0 +1,119 @@
+/** The demo. It uses the public client alone. The room's key lives in the link's fragment. */
+import { joinRoom, type Room, type SignalboxError } from "signalbox";
+import { createKey, importIdentity } from "signalbox/e2ee";
+import { openChat } from "./chat.ts";
+import { FileLane, MAX_FILE_BYTES } from "./files.ts";
+import { isOffline, network, setOffline, url } from "./network.ts";
+import { byId, onSubmit, say, showProblem } from "./page.ts";
+import { offerCode, useCode } from "./pairing.ts";
+import { connectEveryone } from "./peers.ts";
+import { nameOf, showPeople } from "./people.ts";
+import { loadProfile, type Profile } from "./profile.ts";
+
+/** The server learns the room's name, and cannot get from it to the key. */
+async function roomNameOf(key: string): Promise<string> {
+  const hash = await crypto.subtle.digest("SHA-256", new TextEncoder().encode(`demo ${key}`));
+  return `demo/${new Uint32Array(hash, 0, 4).join("-")}`;
+}
+
+function wireStatus(room: Room): void {
+  function show(): void {
+    const { isConnected, transport } = room;
+    const up = transport === "http" ? "Online, by HTTP" : "Online";
+    if (isOffline()) say(byId("status"), "Offline", "wait");
+    else say(byId("status"), isConnected ? up : "Connecting…", isConnected ? "good" : "wait");
+    byId("offline").textContent = isOffline() ? "Go online" : "Go offline";
+  }
+  byId("offline").onclick = () => {
+    setOffline(!isOffline());
+    show();
+  };
+  room.onUp(show);
+  room.onDown(show);
+  room.onError(showProblem);
+  show();
+}
+
+function wireInvitations(key: string): void {
+  byId<HTMLAnchorElement>("link").href = location.href;
+  byId("copy").onclick = () =>
+    navigator.clipboard
+      .writeText(location.href)
+      .then(() => say(byId("invitation"), "Copied. Whoever has it can join."), showProblem);
+  byId("show-code").onclick = () => offerCode(key).catch(showProblem);
+  onSubmit("redeem", (code) =>
+    useCode(code).then((next) => location.assign(`#${next}`), showProblem),
+  );
+}
+
+function wireName(room: Room, profile: Profile): void {
+  const input = byId<HTMLInputElement>("name");
+  input.value = profile.name;
+  input.onchange = () => {
+    input.value = profile.name = input.value.trim() || profile.name;
+    profile.save();
+    room.setMeta({ name: profile.name });
+  };
+}
+
+function wireFiles(room: Room, lanes: Map<string, FileLane>): void {
+  const input = byId<HTMLInputElement>("file");
+  byId("pick").onclick = () => input.click();
+  input.onchange = () => {
+    const file = input.files?.[0];
+    const here = [...lanes].filter(([id]) => room.peers.has(id));
+    input.value = "";
+    byId("problem").hidden = true;
+    if (!file) return;
+    if (file.size > MAX_FILE_BYTES) showProblem(new Error("The demo takes files of up to 200 MB."));
+    else if (!here.length)
+      showProblem(new Error("Files go to those who are here. Invite someone."));
+    else for (const [, lane] of here) lane.send(file).catch(showProblem);
+  };
+}
+
+async function start(): Promise<void> {
+  if (!isSecureContext) throw new Error("Encryption needs this page over https, or on localhost.");
+  if (!location.hash) history.replaceState(null, "", `#${createKey()}`);
+  const key = location.hash.slice(1);
+  if (!/^sbk1_[\w-]{48}$/.test(key)) {
+    throw new Error("This link is not whole. Ask for it again, or remove all from the # on.");
+  }
+  const name = await roomNameOf(key);
+  const profile = await loadProfile(name);
+  const me = await importIdentity(profile.identity);
+  const room = await joinRoom(url, name, {
+    ...network,
+    secret: profile.secret,
+    meta: { name: profile.name },
+  });
+  const chat = await openChat(room, key, profile, me);
+
+  const lanes = new Map<string, FileLane>();
+  const peers = connectEveryone(room, key, {
+    pathChanged: () => refreshPeople(),
+    opened(id, channel, again) {
+      channel.send({ address: me.address });
+      if (again) return lanes.get(id)?.abandon();
+      channel.onMessage(
+        (frame) => typeof frame?.address === "string" && chat.meet(id, frame.address),
+      );
+      lanes.set(id, new FileLane(channel, () => nameOf(room.peers.get(id))));
+    },
+  });
+  const refreshPeople = showPeople(room, name, (id) => peers.get(id)?.path ?? "mailbox");
+
+  wireStatus(room);
+  wireInvitations(key);
+  wireName(room, profile);
+  wireFiles(room, lanes);
+  onSubmit("compose", chat.send);
+  byId("app").hidden = byId("offline").hidden = false;
+}
+
+addEventListener("hashchange", () => location.reload());
+start().catch((error: SignalboxError) => {
+  say(byId("status"), "Not connected", "wait");
+  if (/unauthorized|token_expired|forbidden/.test(error.code)) byId("tokens").hidden = false;
+  else showProblem(error);
+});

@@ -1,0 +1,43 @@
+/** An encrypted connection to each member, which carries files and introduces the two inboxes. */
+import type { Room, SignalboxError } from "signalbox";
+import { type SecureTx, secure } from "signalbox/e2ee";
+import { connectPeer, type PeerTx } from "signalbox/webrtc";
+import { network } from "./network.ts";
+
+export interface PeerEvents {
+  /** A channel is open, or the peer has reloaded and lost what was on its way. */
+  opened(id: string, channel: SecureTx, again: boolean): void;
+  pathChanged(): void;
+}
+
+const RETRY_MS = 2000;
+
+export function connectEveryone(room: Room, key: string, events: PeerEvents): Map<string, PeerTx> {
+  const peers = new Map<string, PeerTx>();
+
+  async function keepSecure(id: string, tx: PeerTx): Promise<void> {
+    const retry = (): unknown => setTimeout(() => keepSecure(id, tx), RETRY_MS);
+    const channel = await secure(tx, { key }).catch((error: SignalboxError) => {
+      // Whoever has the wrong key does not belong here, and a closed room stays closed.
+      if (!/wrong_key|NC_TX_SEND|closed|replaced/.test(error.code)) retry();
+    });
+    if (!channel) return;
+    channel.onError(({ code }) => code === "gap" && events.opened(id, channel, true));
+    channel.onClose(retry);
+    events.opened(id, channel, false);
+  }
+
+  function connect(id: string): void {
+    if (peers.has(id)) return;
+    const tx = connectPeer(room, id, network);
+    peers.set(id, tx);
+    tx.onPath(events.pathChanged);
+    // The secure channel hears of a reload too, once it is ready again.
+    tx.onGap(() => {});
+    keepSecure(id, tx);
+  }
+
+  room.onPresence(({ id }) => connect(id));
+  for (const id of room.peers.keys()) connect(id);
+  return peers;
+}

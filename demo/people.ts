@@ -1,0 +1,46 @@
+/** The list of who is here, by which path, and when the others were last seen. */
+import { getPresence, type Peer, type Room } from "signalbox";
+import type { Path } from "signalbox/webrtc";
+import { network, url } from "./network.ts";
+import { byId, element, say } from "./page.ts";
+
+const PATHS: Record<Path, string> = { mailbox: "by mailbox", direct: "direct", turn: "by TURN" };
+
+export const nameOf = (peer: Pick<Peer, "meta"> | undefined): string =>
+  typeof peer?.meta?.name === "string" ? peer.meta.name.slice(0, 40) : "Someone";
+
+function ago(time: number): string {
+  const minutes = Math.floor((Date.now() - time) / 60_000);
+  if (minutes < 1) return "just now";
+  if (minutes < 120) return `${minutes} min ago`;
+  return minutes < 2880
+    ? `${Math.floor(minutes / 60)} h ago`
+    : `${Math.floor(minutes / 1440)} days ago`;
+}
+
+/** Keeps the list current. Gives a function to call when a path has changed. */
+export function showPeople(room: Room, name: string, pathTo: (id: string) => Path): () => void {
+  const seen = new Map<string, Peer>();
+
+  function render(): void {
+    const rows = [...new Map([...room.peers, ...seen, ...room.peers])].map(([id, peer]) => {
+      const state = room.peers.has(id)
+        ? say(element("small"), `here, ${PATHS[pathTo(id)]}`, "good")
+        : say(element("small"), `last seen ${ago(peer.lastSeen)}`);
+      return element("li", element("span", nameOf(peer)), state);
+    });
+    byId("people").replaceChildren(...rows);
+  }
+
+  room.onPresence((event) => {
+    seen.set(event.id, event);
+    render();
+  });
+  getPresence(url, name, network).then((everyone) => {
+    for (const peer of everyone)
+      if (peer.id !== room.id && !seen.has(peer.id)) seen.set(peer.id, peer);
+    render();
+  }, render);
+  setInterval(render, 20_000);
+  return render;
+}

@@ -1,0 +1,21 @@
+import { spawn } from "node:child_process";
+
+/** Starts a program. `output` grows with what it prints, and `done` gives that with its exit code. */
+export function startProgram(command, args, { input, ...options } = {}) {
+  const child = spawn(command, args, options);
+  child.stdin.end(input);
+  const program = { output: "", close: () => child.kill() };
+  for (const stream of [child.stdout, child.stderr])
+    stream.on("data", (text) => (program.output += text));
+  program.done = new Promise((resolve, reject) => {
+    child.on("error", reject).on("close", (code) => resolve({ code, output: program.output }));
+  });
+  return program;
+}
+
+/** Gives the program's output, or throws it if the program fails. */
+export async function runProgram(command, args, options) {
+  const { code, output } = await startProgram(command, args, options).done;
+  if (code !== 0) throw new Error(`${command} ${args.join(" ")} exited with ${code}:\n${output}`);
+  return output;
+}
