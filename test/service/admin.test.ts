@@ -51,3 +51,15 @@ test("deleting a room gives each member a gap, and mail goes on from 1", async (
     await new Promise((done) => absent.onMessage((data, { seq }) => done([data, seq]))),
   ).toEqual(["new", 1]);
 });
+
+test("a refusal logs one structured line, and messages log none", async ({ serve, join }) => {
+  const server = await serve();
+  const room = await join(server, "a");
+  const got = collect(room.onMessage);
+  for (const n of [1, 2, 3]) await room.send("a", n);
+  await expect.poll(() => got).toEqual([1, 2, 3]);
+  await fetch(`${server.url}/v1/rooms/lobby/mail`);
+  await expect
+    .poll(() => server.logs)
+    .toEqual(["{ event: 'refusal', where: '/v1/rooms/:room/mail', code: 'bad_name' }"]);
+});

@@ -1,0 +1,30 @@
+// A user's program, which is type-checked and run beside the installed package.
+import { joinRoom, type Room, type TxLike } from "signalbox";
+import { createKey, secure } from "signalbox/e2ee";
+import { createToken } from "signalbox/token";
+import { getOccupants } from "signalbox/trystero";
+import { connectPeer } from "signalbox/webrtc";
+
+export async function main(url: string): Promise<void> {
+  const token: string = await createToken("x".repeat(32), { room: "*" });
+  const occupants: string[] = await getOccupants(
+    { appId: "app", relayConfig: { urls: [url] } },
+    "empty",
+  );
+  const name = crypto.randomUUID();
+  const rooms: Room[] = await Promise.all(
+    ["a", "b"].map((id) => joinRoom(url, name, { id, token })),
+  );
+  // @ts-expect-error: the types are real, and not `any`.
+  rooms[0].id satisfies number;
+
+  const key = createKey();
+  const ends: TxLike[] = [connectPeer(rooms[0], "b"), connectPeer(rooms[1], "a")];
+  const [a, b] = await Promise.all(ends.map((tx) => secure(tx, { key })));
+  await a.send(`hello from ${rooms[0].id}`);
+  console.log(await new Promise(b.onMessage), ...occupants);
+  for (const each of [...ends, ...rooms]) {
+    await each.flush?.();
+    each.close?.();
+  }
+}

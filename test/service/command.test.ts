@@ -1,0 +1,141 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { expect } from "vitest";
+import { createToken } from "../../client/token.ts";
+import { SECRET, test } from "../support/fixtures.ts";
+import { startProgram } from "../support/programs.ts";
+
+const start = (args, env = {}) => startProgram(process.execPath, ["cli/main.ts", ...args], { env });
+const signalbox = (...args) => start(args).done;
+
+/** Each check's verdict, by its name. Each must come with a time. */
+const verdictsIn = ({ output }) =>
+  Object.fromEntries(
+    [...output.matchAll(/^(ok|FAIL|skip) +(.+?) +\d+ ms/gm)].map(([, verdict, name]) => [
+      name,
+      verdict,
+    ]),
+  );
+
+const WELL = {
+  health: "ok",
+  CORS: "ok",
+  socket: "ok",
+  "HTTP fallback": "ok",
+  mail: "ok",
+  slot: "ok",
+  ICE: "ok",
+};
+
+test("the doctor passes a sound deployment, however its URL is written", async ({ server }) => {
+  for (const url of [` ${server.ws}/ `, `127.0.0.1:${server.port}`]) {
+    const result = await signalbox("doctor", url);
+    expect([result.code, verdictsIn(result)]).toEqual([0, WELL]);
+  }
+});
+
+test("the doctor asks for a token, takes one, and never prints it", async ({ serve }) => {
+  const { url } = await serve({ AUTH_SECRET: SECRET });
+  const without = await signalbox("doctor", url);
+  expect([without.code, verdictsIn(without).mail]).toEqual([1, "FAIL"]);
+  expect(without.output).toContain("Remedy: Pass --token");
+
+  const [all, narrow] = await Promise.all(
+    ["*", "team/*"].map((room) => createToken(SECRET, { room })),
+  );
+  for (const [args, env, slot] of [
+    [[url, "--token", all], {}, "ok"],
+    [[`${url}/t/${all}/`], {}, "ok"],
+    [[url], { SIGNALBOX_TOKEN: `${narrow}\n` }, "skip"],
+  ]) {
+    const result = await start(["doctor", ...args], env).done;
+    expect([result.code, verdictsIn(result)]).toEqual([0, { ...WELL, slot }]);
+    expect(result.output).not.toContain(all.slice(0, 20));
+  }
+});
+
+test("the doctor finds blocked sockets, a missing origin and bad settings", async ({
+  serve,
+  proxyTo,
+}) => {
+  const server = await serve({
+    ALLOWED_ORIGINS: "https://app.example",
+    TURN_URLS: "turn:t.example",
+  });
+  const proxy = await proxyTo(server);
+  proxy.upgrades = "refuse";
+  const result = await signalbox("doctor", proxy.url, "--origin", "https://other.example");
+  expect([result.code, verdictsIn(result)]).toEqual([
+    1,
+    { ...WELL, CORS: "FAIL", socket: "FAIL", ICE: "FAIL" },
+  ]);
+  expect(result.output.match(/Remedy:/g)).toHaveLength(3);
+  expect(result.output).toContain("TURN_SECRET");
+  for (const args of [[], ["--origin", "https://App.example/"]]) {
+    expect(verdictsIn(await signalbox("doctor", server.url, ...args)).CORS).toBe("ok");
+  }
+  await server.restart({ MAX_MEMBERS: "many" });
+  expect(await signalbox("doctor", server.url)).toEqual({
+    code: 1,
+    output: expect.stringContaining("MAX_MEMBERS"),
+  });
+  await server.stop();
+  expect(await signalbox("doctor", server.url)).toEqual({
+    code: 1,
+    output: expect.stringContaining("ECONNREFUSED"),
+  });
+});
+
+test("the doctor follows no redirect", async ({ own }) => {
+  const paths = [];
+  const site = createServer((request, response) => {
+    paths.push(request.url);
+    response.writeHead(302, { Location: "/elsewhere" }).end();
+  });
+  await once(own(site).listen(0, "127.0.0.1"), "listening");
+  const result = await signalbox("doctor", `127.0.0.1:${site.address().port}`);
+  expect([result, paths]).toEqual([
+    { code: 1, output: expect.stringContaining("a redirect") },
+    ["/healthz"],
+  ]);
+});
+
+test("stats shows a room, keeps watching, and says what it lacks", async ({
+  server,
+  serve,
+  join,
+  lobby,
+  own,
+}) => {
+  const admin = await serve({ ADMIN_TOKEN: SECRET });
+  const room = await join(admin, "a");
+  const watch = own(start(["stats", admin.url, lobby, "--watch"], { ADMIN_TOKEN: SECRET }));
+  await expect.poll(() => watch.output).toMatch(/1 online.*1 websocket.*0 waiting/);
+  await room.send("b", "payload");
+  await expect.poll(() => watch.output).toMatch(/1 waiting, 39 bytes, the oldest from 2/);
+  expect(watch.output).not.toContain("payload");
+
+  const stats = (url, token) => signalbox("stats", url, lobby, "--json", "--token", token);
+  expect(JSON.parse((await stats(admin.url, SECRET)).output).mail.messages).toBe(1);
+  expect(await stats(admin.url, "wrong")).toEqual({
+    code: 1,
+    output: expect.stringMatching(/^unauthorized/),
+  });
+  expect(await stats(server.url, SECRET)).toEqual({
+    code: 1,
+    output: expect.stringContaining("set ADMIN_TOKEN"),
+  });
+});
+
+test.for([
+  [[]],
+  [["doctor"]],
+  [["doctor", "ftp://x"]],
+  [["doctor", "--tokn"]],
+  [["stats", "localhost", "room"]],
+])("%j gets the usage", async ([args]) => {
+  expect(await signalbox(...args)).toEqual({
+    code: 2,
+    output: expect.stringContaining("signalbox doctor <url>"),
+  });
+});
