@@ -1,0 +1,106 @@
+// Every example in the manual is run. What it logs must be what its comments say.
+import { globSync } from "node:fs";
+import { buildSync } from "esbuild";
+import { expect } from "vitest";
+import { getPresence } from "../../client/index.ts";
+import { browserTest } from "../support/browser.ts";
+import { examplesIn } from "../support/docs.ts";
+import { SECRET } from "../support/fixtures.ts";
+import { runProgram, startProgram } from "../support/programs.ts";
+
+const test = browserTest();
+
+const alias = {
+  signalbox: "./client/index.ts",
+  "signalbox/webrtc": "./client/webrtc/index.ts",
+  "signalbox/e2ee": "./client/e2ee/index.ts",
+  "signalbox/token": "./client/token.ts",
+};
+
+const bundle = (contents) =>
+  buildSync({
+    stdin: { contents, loader: "jsx", resolveDir: "." },
+    alias,
+    bundle: true,
+    minify: true,
+    define: { "process.env.NODE_ENV": '"development"' },
+    format: "esm",
+    jsx: "automatic",
+    write: false,
+  }).outputFiles[0].text;
+
+const promisedBy = (code) =>
+  [...code.matchAll(/console\.log\(.*\/\/ (.*)/g)].map(([, line]) => line);
+
+const examples = globSync(["*.md", "docs/*.md"]).flatMap((page) =>
+  examplesIn(page, "js", { port: 0 }).map((_, index) => [page, index]),
+);
+
+test.for(examples)("%s, example %i, prints what it says", async ([page, index], { serve, own }) => {
+  const env = page.endsWith("access.md") ? { AUTH_SECRET: SECRET } : {};
+  const code = examplesIn(page, "js", await serve(env))[index];
+  const program = own(
+    startProgram(process.execPath, ["--input-type=module"], { env, input: bundle(code) }),
+  );
+  expect(promisedBy(code)).not.toEqual([]);
+  await expect
+    .poll(() => program.output.trim().split("\n").sort())
+    .toEqual(promisedBy(code).sort());
+});
+
+test("a plain page on another origin needs one import and no build", async ({
+  server,
+  openPage,
+}) => {
+  const [html] = examplesIn("docs/api.md", "html", server);
+  const page = await openPage();
+  const [line] = await Promise.all([page.waitForEvent("console"), page.setContent(html)]);
+  expect([line.text()]).toEqual(promisedBy(html));
+  const load = (url) =>
+    Promise.all(
+      ["webrtc", "e2ee", "trystero"].map((name) =>
+        new Function("url", "return import(url)")(`${url}/client/${name}.js`),
+      ),
+    ).then(([webrtc, e2ee, trystero]) =>
+      [webrtc.connectPeer, e2ee.secure, trystero.joinRoom].map((call) => typeof call),
+    );
+  expect(await page.evaluate(load, server.url)).toEqual(["function", "function", "function"]);
+});
+
+test("the React example shows each message once, under StrictMode", async ({
+  server,
+  openPage,
+}) => {
+  const [component] = examplesIn("docs/api.md", "jsx", server);
+  const content = bundle(`${component}
+    import { StrictMode } from "react";
+    import { createRoot } from "react-dom/client";
+    const root = createRoot(document.body);
+    window.show = (id) => root.render(<StrictMode><Messages key={id} id={id} /></StrictMode>);
+    show("bob");`);
+  const send = (text) =>
+    fetch(`${server.url}/v1/rooms/lobby/mail?to=bob`, { method: "POST", body: text });
+  await send("early");
+  const page = await openPage();
+  await page.addScriptTag({ content, type: "module" });
+  await expect.poll(() => page.innerText("body")).toBe("early");
+  await send("late");
+  await expect.poll(() => page.innerText("body")).toBe("early, late");
+
+  await page.evaluate(() => show("carol"));
+  const online = async () =>
+    (await getPresence(server.url, "lobby")).filter((peer) => peer.online).map(({ id }) => id);
+  await expect.poll(online).toEqual(["carol"]);
+});
+
+test("the commands of the operations page work", async ({ serve }) => {
+  const server = await serve({ ADMIN_TOKEN: SECRET });
+  await fetch(`${server.url}/v1/rooms/lobby/mail?to=bob`, { method: "POST", body: "hello" });
+  const script = `set -e\n${examplesIn("docs/operations.md", "sh", server).join("")}`;
+  const output = await runProgram("sh", ["-c", script], {
+    env: { ...process.env, ADMIN_TOKEN: SECRET },
+  });
+  for (const text of ["All is well", "1 waiting", '"messages":1']) expect(output).toContain(text);
+  const { messages } = await (await fetch(`${server.url}/v1/rooms/lobby/mail?id=bob`)).json();
+  expect(messages).toEqual([]);
+});
