@@ -9,7 +9,7 @@ const REQUEST_POINTS_PER_SECOND = 10_000;
 const GUESS_POINTS_PER_MINUTE = 100_000;
 
 /** One customer has a whole IPv6 /64, so that counts as one address. */
-export function addressKey(address: string): string {
+function addressKey(address: string): string {
   if (!address.includes(":") || address.includes(".")) return address;
   const [head = [], tail = []] = address.split("::").map((half) => half.split(":").filter(Boolean));
   const zeros = Array<string>(Math.max(0, 8 - head.length - tail.length)).fill("0");

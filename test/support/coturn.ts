@@ -6,7 +6,7 @@ import { findProgram } from "../../scripts/programs.mjs";
 import { sleep } from "./fixtures.ts";
 import { temporaryFolder } from "./server.ts";
 
-export async function freePort() {
+async function freePort() {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address();

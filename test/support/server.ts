@@ -10,7 +10,7 @@ const root = join(import.meta.dirname, "../..");
 const config = parse(readFileSync(join(root, "wrangler.toml"), "utf8"));
 const bundles = new Map();
 
-export function bundleWorker(entry) {
+function bundleWorker(entry) {
   if (!bundles.has(entry)) {
     const options = {
       bundle: true,

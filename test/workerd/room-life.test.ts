@@ -44,6 +44,25 @@ test("after an eviction the same sockets go on, with their numbers and repeats",
   expect(await presence("evicted")).toEqual(["a true", "b true"]);
 });
 
+// A deploy may keep sockets, so later code must go on reading this very attachment.
+test("a session is rebuilt from a version 1 attachment", async () => {
+  const b = await connect("attached", { id: "b" });
+  await b.first;
+  await runInDurableObject(roomStub("attached"), (_room, ctx) =>
+    ctx.getWebSockets()[0].serializeAttachment({
+      v: 1,
+      dialect: "native",
+      seen: Date.now(),
+      unheard: 0,
+      seat: { id: "b", client: "test", attempt: 0, lease: 150_000, sent: 0 },
+      state: { unmarked: 0, marks: [] },
+    }),
+  );
+  await evictDurableObject(roomStub("attached"));
+  (await connect("attached", { id: "a" })).say(send(1));
+  await expect.poll(() => mailOf(b)).toEqual(["1 m1"]);
+});
+
 test("after an abort, mail, numbers, repeats and presence are right", async () => {
   const [a, b] = [await connect("aborted", { id: "a" }), await connect("aborted", { id: "b" })];
   a.say(send(1), send(2));
