@@ -57,6 +57,7 @@ export class Dialer {
   /** Why the last attempt ended. */
   #reason = UNANSWERED;
   readonly #options: DialerOptions;
+  readonly #Peer: typeof RTCPeerConnection | undefined;
   /** Signals wait for the ICE list, in order. */
   #config: Promise<RTCConfiguration | undefined>;
   #warning = "";
@@ -70,12 +71,12 @@ export class Dialer {
   constructor(options: DialerOptions) {
     this.#options = options;
     this.#config = this.#configure();
-    if (!(options.RTCPeerConnection ?? globalThis.RTCPeerConnection))
-      this.#reason = noWebRtc().message;
+    this.#Peer = options.RTCPeerConnection ?? globalThis.RTCPeerConnection;
   }
 
   /** Why there is no open path, in plain words. */
   get reason(): string {
+    if (!this.#Peer) return noWebRtc().message;
     return this.attempt?.described ? this.#diagnose(this.attempt) : this.#reason;
   }
 
@@ -92,18 +93,19 @@ export class Dialer {
   receive(signal: Signal): void {
     this.#then((config) => {
       const { leader, wanted } = this.#options;
+      const refuses = (): boolean => !this.#Peer || wanted?.() === false;
       const { type, attempt: id } = signal;
       if (type === "hello") {
         const answered = this.attempt?.described;
         if (answered && id === this.attempt?.id) return;
         // The follower does not have the connection that we think it has.
         if (answered) this.drop("The peer started again");
-        if (wanted?.() === false) this.#options.signal({ type: "decline", attempt: id });
+        if (refuses()) this.#options.signal({ type: "decline", attempt: id });
         else if (leader) this.dial();
         return;
       }
       if (signal.first && id && id !== this.attempt?.id && !leader) {
-        if (wanted?.() === false) this.#options.signal({ type: "decline", attempt: id });
+        if (refuses()) this.#options.signal({ type: "decline", attempt: id });
         else this.#begin(id, config);
       }
       const attempt = this.attempt?.id === id ? this.attempt : undefined;
@@ -164,17 +166,10 @@ export class Dialer {
   }
 
   #begin(id: string, config: RTCConfiguration | undefined): void {
-    const {
-      leader,
-      trickle = true,
-      RTCPeerConnection: Peer = globalThis.RTCPeerConnection,
-    } = this.#options;
+    const { leader, trickle = true } = this.#options;
     this.drop(this.#reason);
-    if (!Peer) {
-      if (!leader) this.#options.signal({ type: "decline", attempt: id });
-      return;
-    }
-    const pc = new Peer(config);
+    if (!this.#Peer) return;
+    const pc = new this.#Peer(config);
     const channel = (init: RTCDataChannelInit): RTCDataChannel =>
       Object.assign(pc.createDataChannel("signalbox", { negotiated: true, ...init }), {
         binaryType: "arraybuffer",

@@ -89,13 +89,13 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   });
   for (const id of room.peers.keys()) add(id);
 
-  function close(): void {
+  function stop(): void {
     closed = true;
     unwatch();
     unlink();
-    for (const tx of peers.values()) tx.close();
   }
-  const unlink = room.onClose(close);
+  // The connections end with the room by themselves, and report what they had not delivered.
+  const unlink = room.onClose(stop);
 
   return {
     peers,
@@ -121,6 +121,9 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
     onPeerJoin: (listener) => addAndReplay(joins, listener, [...peers], report),
     onPeerLeave: leaves.add,
     onError,
-    close,
+    close() {
+      stop();
+      for (const tx of peers.values()) tx.close();
+    },
   };
 }

@@ -50,6 +50,11 @@ export class Sender {
     return this.#between(this.#safe(), this.#last);
   }
 
+  /** The mailbox has been given something that the peer has not confirmed. */
+  get hasMailOut(): boolean {
+    return this.#mailed > this.#acked;
+  }
+
   send(data: unknown): void {
     const whole = encodeValue(data);
     const size = whole.length;

@@ -138,8 +138,10 @@ export class Stream {
     // An app that is not listening yet makes the peer wait, and not fill our memory.
     const taken = this.incoming.held < WINDOW_BYTES ? this.#remotes : [];
     const acks = Object.fromEntries(taken.map(({ run, received }) => [run, received]));
-    // A goodbye that follows mail must wait with it.
-    this.notify({ run: this.#run, acks, bye }, !(bye && this.sender.buffered));
+    const notice = { run: this.#run, acks, bye };
+    this.notify(notice);
+    // A peer that is away finds the goodbye behind its mail.
+    if (bye && this.sender.hasMailOut) this.notify(notice, false);
   }
 
   #meet(run: string): Remote {

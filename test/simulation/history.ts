@@ -72,6 +72,8 @@ class History {
         });
         room.onClose(() => {
           run.ended = true;
+          // The ledger counts nothing as handled from here on, so the cursor must not either.
+          run.lastCursor = room.deliveredUpTo;
         });
         room.onPresence(() => {});
         room.onMessage(this.handler(run, ""));
@@ -126,7 +128,7 @@ class History {
 
   /** Ends a run, with or without a last word, and starts the next with or without its cursor. */
   restart(run, crash) {
-    const cursor = run.room ? run.room.deliveredUpTo : run.deliveredUpTo;
+    const cursor = run.lastCursor ?? run.room?.deliveredUpTo ?? run.deliveredUpTo;
     if (crash) {
       run.network.online = false;
       run.network.cut({ tellServer: this.world.chance(0.5) });

@@ -1,8 +1,6 @@
 import { createHmac } from "node:crypto";
 import { expect } from "vitest";
-import { connectPeer, getIceServers, Link, rtcInitiator } from "../../client/webrtc/index.ts";
-import { fakeRtc } from "../simulation/fake-rtc.ts";
-import { inWorld } from "../simulation/history.ts";
+import { connectPeer, getIceServers, rtcInitiator } from "../../client/webrtc/index.ts";
 import { collect, failureOf, sleep, test } from "../support/fixtures.ts";
 
 test("without WebRTC, connectPeer stays on the mailbox and the others say why they cannot", async ({
@@ -32,24 +30,6 @@ test.for([
   for (const frame of [null, 1, { signal: 1 }, { run: "x", n: 1, at: 0, ...chunk }])
     channel.send(frame);
   await expect.poll(() => errors).toMatchObject([{ name: "SignalboxError", code: "too_large" }]);
-});
-
-test("Link writes its presence once a minute", async () => {
-  const writes = await inWorld(1, async (world) => {
-    const notes = [];
-    const readWriteInterface = { read: () => null, write: (note) => void notes.push(note.at) };
-    const link = new Link({
-      readWriteInterface,
-      priority: true,
-      RTCPeerConnection: fakeRtc(world).RTCPeerConnection,
-    });
-    link.connect();
-    await world.advance(150_000);
-    link.disconnect();
-    await world.advance(150_000);
-    return notes.map((at) => at - notes[0]);
-  });
-  expect(writes).toEqual([0, 60_000, 120_000]);
 });
 
 test("/v1/ice lists STUN_URLS, and coturn credentials without their secret", async ({ serve }) => {

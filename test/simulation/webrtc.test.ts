@@ -1,14 +1,20 @@
-// Closing, declining and slow signaling, on the simulated clock.
+// WebRTC on the simulated clock. That replaces the global timers, so no real socket belongs in this file.
 import { expect, test } from "vitest";
 import { joinRoom } from "../../client/index.ts";
 import { currentIce } from "../../client/webrtc/ice.ts";
-import { connectPeer, joinMesh, rtcInitiator, rtcResponder } from "../../client/webrtc/index.ts";
-import { fakeRtc } from "../simulation/fake-rtc.ts";
-import { inWorld } from "../simulation/history.ts";
-import { Network } from "../simulation/network.ts";
-import { SimulatedServer } from "../simulation/server.ts";
-import { newPageUrl } from "../simulation/world.ts";
+import {
+  connectPeer,
+  joinMesh,
+  Link,
+  rtcInitiator,
+  rtcResponder,
+} from "../../client/webrtc/index.ts";
 import { collect } from "../support/fixtures.ts";
+import { fakeRtc } from "./fake-rtc.ts";
+import { inWorld } from "./history.ts";
+import { Network } from "./network.ts";
+import { SimulatedServer } from "./server.ts";
+import { newPageUrl } from "./world.ts";
 
 /** Runs `work` with a member for each id, the options for their connections, and a way to wait. */
 const withRooms = (ids, work) =>
@@ -35,6 +41,46 @@ test("closing the room reports what a direct path had not delivered", () =>
     tx.send("unconfirmed");
     a.close();
     expect(errors).toMatchObject([{ code: "closed" }]);
+  }));
+
+test("a mesh reports the same", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [mesh] = [joinMesh(a, options), joinMesh(b, options)];
+    const errors = collect(mesh.onError);
+    await settle();
+    mesh.broadcast("unconfirmed");
+    a.close();
+    expect([errors, mesh.peers.size]).toMatchObject([[{ code: "closed" }], 0]);
+  }));
+
+test.for([false, true])("closing and opening again is no gap (peer listens late: %s)", (late) =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [got, gaps] = [[], []];
+    const listen = () => {
+      const tx = connectPeer(b, "a", options);
+      tx.onMessage((data) => got.push(data.length));
+      tx.onGap((gap) => gaps.push(gap));
+    };
+    const first = connectPeer(a, "b", options);
+    if (!late) listen();
+    await settle();
+    first.send(new Uint8Array(5e6));
+    if (late) await settle();
+    first.close();
+    connectPeer(a, "b", options).send("new");
+    await settle();
+    if (late) listen();
+    await settle();
+    expect([got, gaps]).toEqual([[5e6, 3], []]);
+  }),
+);
+
+test("a peer without WebRTC takes no place in a mesh", () =>
+  withRooms(["a", "b", "c"], async ([a, ...others], options, settle) => {
+    joinMesh(a, { rtcConfig: options.rtcConfig });
+    const [b] = others.map((room) => joinMesh(room, { ...options, maxDirect: 1 }));
+    await settle();
+    expect(b.peers.get("c").path).toBe("direct");
   }));
 
 test("what closing handed to the mailbox does not come twice to the next connection", () =>
@@ -118,3 +164,21 @@ test("an ICE list without its TURN servers does not displace their credentials",
     await world.advance(51_000);
     expect((await currentIce(service)).iceServers).toEqual([stun, turn]);
   }));
+
+test("Link writes its presence once a minute", async () => {
+  const writes = await inWorld(1, async (world) => {
+    const notes = [];
+    const readWriteInterface = { read: () => null, write: (note) => void notes.push(note.at) };
+    const link = new Link({
+      readWriteInterface,
+      priority: true,
+      RTCPeerConnection: fakeRtc(world).RTCPeerConnection,
+    });
+    link.connect();
+    await world.advance(150_000);
+    link.disconnect();
+    await world.advance(150_000);
+    return notes.map((at) => at - notes[0]);
+  });
+  expect(writes).toEqual([0, 60_000, 120_000]);
+});
