@@ -1,13 +1,14 @@
 /** The demo. It uses the public client alone. The room's key lives in the link's fragment. */
-import { joinRoom, type Room, type SignalboxError } from "signalbox";
+import { getPresence, joinRoom, type Room, type SignalboxError } from "signalbox";
 import { createKey, importIdentity } from "signalbox/e2ee";
+import { type Card, makeCard, nameOn } from "./cards.ts";
 import { openChat } from "./chat.ts";
 import { FileLane, MAX_FILE_BYTES } from "./files.ts";
 import { isOffline, network, setOffline, url } from "./network.ts";
 import { byId, onSubmit, say, showProblem } from "./page.ts";
 import { offerCode, useCode } from "./pairing.ts";
 import { connectEveryone } from "./peers.ts";
-import { nameOf, showPeople } from "./people.ts";
+import { showPeople } from "./people.ts";
 import { loadProfile, type Profile } from "./profile.ts";
 
 /** The server learns the room's name, and cannot get from it to the key. */
@@ -31,6 +32,10 @@ function wireStatus(room: Room): void {
   room.onUp(show);
   room.onDown(show);
   room.onError(showProblem);
+  room.onClose(() => {
+    say(byId("status"), "Not connected", "wait");
+    byId("app").inert = byId("offline").hidden = true;
+  });
   show();
 }
 
@@ -46,13 +51,13 @@ function wireInvitations(key: string): void {
   );
 }
 
-function wireName(room: Room, profile: Profile): void {
+function wireName(room: Room, profile: Profile, card: Card): void {
   const input = byId<HTMLInputElement>("name");
   input.value = profile.name;
   input.onchange = () => {
-    input.value = profile.name = input.value.trim() || profile.name;
+    input.value = card.name = profile.name = input.value.trim() || profile.name;
     profile.save();
-    room.setMeta({ name: profile.name });
+    room.setMeta(card);
   };
 }
 
@@ -82,30 +87,27 @@ async function start(): Promise<void> {
   const name = await roomNameOf(key);
   const profile = await loadProfile(name);
   const me = await importIdentity(profile.identity);
-  const room = await joinRoom(url, name, {
-    ...network,
-    secret: profile.secret,
-    meta: { name: profile.name },
-  });
-  const chat = await openChat(room, key, profile, me);
+  const card = await makeCard(key, profile.name, me.address);
+  const room = await joinRoom(url, name, { ...network, secret: profile.secret, meta: card });
+  const [chat, everyone] = await Promise.all([
+    openChat(key, me, card),
+    getPresence(url, name, network),
+  ]);
+  room.onPresence(({ meta }) => chat.meet(meta));
+  await Promise.all([...everyone, ...room.peers.values()].map(({ meta }) => chat.meet(meta)));
 
   const lanes = new Map<string, FileLane>();
   const peers = connectEveryone(room, key, {
+    opened: (id, channel) =>
+      lanes.set(id, new FileLane(channel, () => nameOn(room.peers.get(id)?.meta))),
+    restarted: (id) => lanes.get(id)?.abandon(),
     pathChanged: () => refreshPeople(),
-    opened(id, channel, again) {
-      channel.send({ address: me.address });
-      if (again) return lanes.get(id)?.abandon();
-      channel.onMessage(
-        (frame) => typeof frame?.address === "string" && chat.meet(id, frame.address),
-      );
-      lanes.set(id, new FileLane(channel, () => nameOf(room.peers.get(id))));
-    },
   });
-  const refreshPeople = showPeople(room, name, (id) => peers.get(id)?.path ?? "mailbox");
+  const refreshPeople = showPeople(room, everyone, (id) => peers.get(id)?.path ?? "mailbox");
 
   wireStatus(room);
   wireInvitations(key);
-  wireName(room, profile);
+  wireName(room, profile, card);
   wireFiles(room, lanes);
   onSubmit("compose", chat.send);
   byId("app").hidden = byId("offline").hidden = false;

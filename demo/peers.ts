@@ -1,12 +1,13 @@
-/** An encrypted connection to each member, which carries files and introduces the two inboxes. */
+/** An encrypted connection to each member, which carries files. */
 import type { Room, SignalboxError } from "signalbox";
 import { type SecureTx, secure } from "signalbox/e2ee";
 import { connectPeer, type PeerTx } from "signalbox/webrtc";
 import { network } from "./network.ts";
 
 export interface PeerEvents {
-  /** A channel is open, or the peer has reloaded and lost what was on its way. */
-  opened(id: string, channel: SecureTx, again: boolean): void;
+  opened(id: string, channel: SecureTx): void;
+  /** The peer has reloaded, and lost what was on its way. */
+  restarted(id: string): void;
   pathChanged(): void;
 }
 
@@ -22,9 +23,9 @@ export function connectEveryone(room: Room, key: string, events: PeerEvents): Ma
       if (!/wrong_key|NC_TX_SEND|closed|replaced/.test(error.code)) retry();
     });
     if (!channel) return;
-    channel.onError(({ code }) => code === "gap" && events.opened(id, channel, true));
+    channel.onError(({ code }) => code === "gap" && events.restarted(id));
     channel.onClose(retry);
-    events.opened(id, channel, false);
+    events.opened(id, channel);
   }
 
   function connect(id: string): void {

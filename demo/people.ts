@@ -1,13 +1,10 @@
 /** The list of who is here, by which path, and when the others were last seen. */
-import { getPresence, type Peer, type Room } from "signalbox";
+import type { Peer, PresenceEntry, Room } from "signalbox";
 import type { Path } from "signalbox/webrtc";
-import { network, url } from "./network.ts";
+import { nameOn } from "./cards.ts";
 import { byId, element, say } from "./page.ts";
 
 const PATHS: Record<Path, string> = { mailbox: "by mailbox", direct: "direct", turn: "by TURN" };
-
-export const nameOf = (peer: Pick<Peer, "meta"> | undefined): string =>
-  typeof peer?.meta?.name === "string" ? peer.meta.name.slice(0, 40) : "Someone";
 
 function ago(time: number): string {
   const minutes = Math.floor((Date.now() - time) / 60_000);
@@ -19,15 +16,20 @@ function ago(time: number): string {
 }
 
 /** Keeps the list current. Gives a function to call when a path has changed. */
-export function showPeople(room: Room, name: string, pathTo: (id: string) => Path): () => void {
-  const seen = new Map<string, Peer>();
+export function showPeople(
+  room: Room,
+  everyone: PresenceEntry[],
+  pathTo: (id: string) => Path,
+): () => void {
+  const seen = new Map<string, Peer>(everyone.map((peer) => [peer.id, peer]));
+  seen.delete(room.id);
 
   function render(): void {
     const rows = [...new Map([...room.peers, ...seen, ...room.peers])].map(([id, peer]) => {
       const state = room.peers.has(id)
         ? say(element("small"), `here, ${PATHS[pathTo(id)]}`, "good")
         : say(element("small"), `last seen ${ago(peer.lastSeen)}`);
-      return element("li", element("span", nameOf(peer)), state);
+      return element("li", element("span", nameOn(peer.meta)), state);
     });
     byId("people").replaceChildren(...rows);
   }
@@ -36,11 +38,7 @@ export function showPeople(room: Room, name: string, pathTo: (id: string) => Pat
     seen.set(event.id, event);
     render();
   });
-  getPresence(url, name, network).then((everyone) => {
-    for (const peer of everyone)
-      if (peer.id !== room.id && !seen.has(peer.id)) seen.set(peer.id, peer);
-    render();
-  }, render);
+  render();
   setInterval(render, 20_000);
   return render;
 }

@@ -5,8 +5,6 @@ export interface Profile {
   name: string;
   secret: string;
   identity: string;
-  /** By member id, the inbox of each person whom we have met. */
-  addresses: Record<string, string>;
   save(): void;
 }
 
@@ -31,7 +29,6 @@ export async function loadProfile(room: string): Promise<Profile> {
     name: `${NAMES[Math.floor(Math.random() * NAMES.length)]} ${10 + Math.floor(Math.random() * 90)}`,
     secret,
     identity: (await createIdentity()).export(),
-    addresses: {},
     ...JSON.parse(localStorage.getItem(place) ?? "{}"),
     save: () => localStorage.setItem(place, JSON.stringify(profile)),
   };

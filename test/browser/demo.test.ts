@@ -75,10 +75,27 @@ test("a second tab is another person, and gets what was written while nobody was
 }) => {
   const a = await visit(server.url);
   await enter(a, "Message", "anyone?");
-  await shows(a, ".own small").toEqual(["Waiting for someone to join"]);
+  await shows(a, ".own small").toEqual(["Kept in this tab until someone joins"]);
   const [b] = await Promise.all([a.context().waitForEvent("page"), a.press("#link", "Enter")]);
   await shows(b, ".entry span").toEqual(["anyone?"]);
   await shows(a, "#people span").toEqual([await b.inputValue("#name")]);
+});
+
+test("two who are never there at the same time still reach each other", async ({
+  visit,
+  server,
+}) => {
+  const a = await visit(server.url);
+  const [context, link] = [a.context(), a.url()];
+  await a.close();
+  const b = await visit(link);
+  await enter(b, "Message", "you had gone");
+  await shows(b, ".own small").toEqual(["Stored, waiting in the mailbox"]);
+  await b.close();
+  const back = await context.newPage();
+  await back.goto(link);
+  await shows(back, ".entry span").toEqual(["you had gone"]);
+  await shows(back, "#people small").toEqual(["last seen just now"]);
 });
 
 test("on a phone, names, messages and files arrive as they are, and never as markup", async ({
@@ -171,6 +188,9 @@ test("with tokens on it explains itself, and DEMO=off removes it", async ({ visi
   ]);
   const page = await visit(`${server.url}/t/${await createToken(SECRET, { room: "*" })}`);
   await shows(page, "#status").toEqual(["Online"]);
+
+  await server.restart({ AUTH_SECRET: `another ${SECRET}` });
+  await shows(page, "#status").toEqual(["Not connected"]);
 
   await server.restart({ DEMO: " Off" });
   const statuses = ["/", "/demo/main.js", "/client/signalbox.js"].map(
