@@ -1,4 +1,4 @@
-// The four relays behind one interface, each through its own client with its default settings.
+// The relays behind one interface, each through its own client with its default settings.
 //
 // `join(room, id, onData, greet)` gives `{ send, sendLive, broadcast, close }`. `send` and `sendLive`
 // go to the member "1". With `greet` a first message is due at once, after `prepareGreeting(room, id)`.
@@ -10,7 +10,7 @@ import { WebSocket } from "ws";
 import { joinRoom } from "../client/index.ts";
 import { startServer } from "../test/support/server.ts";
 
-/** The others store nothing, and have one way to send: to everyone else in the room. */
+/** The others have one way to send: to everyone else in the room. */
 const relayed = (send, close) => ({ send, sendLive: send, broadcast: send, close });
 
 async function startProcess(file) {
@@ -43,11 +43,12 @@ async function signalbox() {
   };
 }
 
-async function partyServer(compatibilityFlags) {
+/** A Worker whose object `Relay` is reached through PartySocket. */
+async function relayObject(entry, compatibilityFlags) {
   const server = await startServer(
     {},
     {
-      entry: "bench/servers/party.ts",
+      entry,
       worker: {
         durableObjects: { Relay: { className: "Relay", useSQLite: true } },
         compatibilityFlags,
@@ -108,16 +109,21 @@ async function plainWs() {
   };
 }
 
+const PARTY = "bench/servers/party.ts";
+/** Our wrangler.toml sets this. PartyServer's docs do not mention it, and it helps that as much. */
+const UNCOMPRESSED = ["no_web_socket_compression"];
+
 /** `share` shortens the bursts of a slow relay, so that each run lasts about as long. */
 export const CONTENDERS = [
-  { name: "Signalbox", start: signalbox, share: 1 },
-  { name: "PartyServer", start: () => partyServer([]), share: 0.1 },
-  // Its docs do not mention this flag, which our wrangler.toml sets, and which helps it as much.
-  {
-    name: "PartyServer, tuned",
-    start: () => partyServer(["no_web_socket_compression"]),
-    share: 0.2,
-  },
+  { name: "Signalbox", start: signalbox, share: 1, stores: "all but live", frame: "a batch" },
+  { name: "PartyServer", start: () => relayObject(PARTY, []), share: 0.1 },
+  { name: "PartyServer, tuned", start: () => relayObject(PARTY, UNCOMPRESSED), share: 0.2 },
   { name: "Socket.IO", start: socketIo, share: 0.5 },
   { name: "ws", start: plainWs, share: 1 },
-];
+  {
+    name: "Bare object",
+    start: () => relayObject("bench/servers/bare.ts", UNCOMPRESSED),
+    share: 0.1,
+    stores: "all",
+  },
+].map((contender) => ({ stores: "nothing", frame: "a message", ...contender }));

@@ -3,11 +3,11 @@ import { randomBytes, randomUUID } from "node:crypto";
 import { createKey, secure } from "../client/e2ee/index.ts";
 import { joinRoom } from "../client/index.ts";
 import { startSignalbox } from "./contenders.ts";
+import { gather } from "./crowd.ts";
 import { expecting, interleave, range, texts, timed } from "./measure.ts";
 import { startPage, timeSetUps } from "./set-ups.ts";
 
 const TEXTS = texts(100_000);
-const JOINS_AT_ONCE = 25;
 
 /** A burst to a reader who is here, or a backlog that was stored before the reader joins. */
 async function drain(url, count, backlog) {
@@ -30,32 +30,10 @@ async function drain(url, count, backlog) {
   return { "messages/s": (count * 1000) / ms };
 }
 
-/** `rooms` rooms of `size` members each, all connected, on a server of their own. */
+/** The same number of lone durable messages at any size, on a server of their own. */
 async function populate(own, rooms, size) {
-  const { url } = own(await startSignalbox());
-  const seats = range(rooms * size).map((n) => [`r${Math.floor(n / size)}`, { id: `${n % size}` }]);
-  const members = [];
-  while (seats.length) {
-    const joins = seats.splice(0, JOINS_AT_ONCE).map((seat) => joinRoom(url, ...seat).then(own));
-    members.push(...(await Promise.all(joins)));
-  }
-
-  // The same number of lone durable messages at any size, spread evenly over all the members.
-  return async () => {
-    const each = TEXTS.slice(0, 4000 / members.length);
-    const ms = await timed(() =>
-      Promise.all(
-        members.map(async (member) => {
-          const { onData, upTo } = expecting(each);
-          const stop = member.onMessage(onData);
-          for (const text of each) await member.send(`${(Number(member.id) + 1) % size}`, text);
-          await upTo();
-          stop();
-        }),
-      ),
-    );
-    return { "ms a message": ms / 4000 };
-  };
+  const crowd = own(await gather(own(await startSignalbox()).url, rooms, size));
+  return async () => ({ "ms a message": (await crowd.passAround(4000 / (rooms * size))) / 4000 });
 }
 
 async function channel(url, messages, key) {

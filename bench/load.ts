@@ -1,59 +1,29 @@
-// npm run load: many members and many rooms, each beside the same run at a tenth of the size.
+// npm run load: the time and memory that crowds take, from their first join.
 import assert from "node:assert/strict";
-import { joinRoom } from "../client/index.ts";
 import { startServer } from "../test/support/server.ts";
+import { gather } from "./crowd.ts";
 import { peakMemory } from "./memory.ts";
 
 const MESSAGES_EACH = 20;
-const JOINS_AT_ONCE = 25;
-const TEXT = "x".repeat(256);
+const seconds = (ms) => Number((ms / 1000).toFixed(1));
 
-async function run(roomCount, size) {
+async function run(rooms, size) {
   const server = await startServer({}, { entry: "worker/index.ts" });
-  const seats = Array.from({ length: roomCount * size }, (_, n) => ({
-    room: `r${Math.floor(n / size)}`,
-    index: n % size,
-  }));
-  const members = [];
-  try {
-    const started = performance.now();
-    for (let from = 0; from < seats.length; from += JOINS_AT_ONCE) {
-      const join = async ({ room, index }) => ({
-        index,
-        room: await joinRoom(server.url, room, { id: `m${index}` }),
-      });
-      members.push(...(await Promise.all(seats.slice(from, from + JOINS_AT_ONCE).map(join))));
-    }
-    const joined = performance.now();
-
-    // Everyone writes to a neighbour, a message at a time, and checks what comes from the other.
-    await Promise.all(
-      members.map(async ({ room, index }) => {
-        const got = [];
-        const all = new Promise((resolve) =>
-          room.onMessage(({ n }) => got.push(n) === MESSAGES_EACH && resolve()),
-        );
-        for (let n = 0; n < MESSAGES_EACH; n++)
-          await room.send(`m${(index + 1) % size}`, { n, TEXT });
-        await all;
-        assert.deepEqual(got, [...Array(MESSAGES_EACH).keys()]);
-        assert.equal(room.peers.size, size - 1);
-      }),
-    );
-    const messages = members.length * MESSAGES_EACH;
-    const sending = performance.now() - joined;
-    return {
-      run: `${roomCount} x ${size}`,
-      "joining, s": Number(((joined - started) / 1000).toFixed(1)),
-      "messages, all checked": messages,
-      "sending, s": Number((sending / 1000).toFixed(1)),
-      "ms a message": Number((sending / messages).toFixed(2)),
-      "workerd peak, MB": peakMemory(),
-    };
-  } finally {
-    await server.dispose();
-    for (const { room } of members) room.close();
-  }
+  const started = performance.now();
+  const crowd = await gather(server.url, rooms, size);
+  const joining = performance.now() - started;
+  const sending = await crowd.passAround(MESSAGES_EACH);
+  for (const { peers } of crowd.members) assert.equal(peers.size, size - 1);
+  const memory = peakMemory();
+  await server.dispose();
+  crowd.close();
+  return {
+    run: `${rooms} x ${size}`,
+    "joining, s": seconds(joining),
+    "messages, all checked": rooms * size * MESSAGES_EACH,
+    "sending, s": seconds(sending),
+    "workerd peak, MB": memory,
+  };
 }
 
 setTimeout(() => assert.fail("The load run took over ten minutes"), 600_000).unref();

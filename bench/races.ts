@@ -1,4 +1,4 @@
-// The work that all four relays do. Each run has a fresh room.
+// The work that all the relays do. Each run has a fresh room.
 import { randomBytes, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { CONTENDERS } from "./contenders.ts";
@@ -30,7 +30,7 @@ const burst = (relay, how, messages, size = 1) =>
     return (messages.length * 1000) / ms;
   });
 
-/** One message at a time, each after the last has been acknowledged, until every reader has it. */
+/** One message at a time, each timed until every reader has it. The pause lets it be acknowledged. */
 const lone = (relay, how, count, size = 1) =>
   inRoom(relay, TEXTS, size, async (sender, arrival) => {
     const times = [];
@@ -68,8 +68,14 @@ const RACES = {
   "Burst of durable 256-byte messages": async (relay, share) => ({
     "messages/s": await burst(relay, "send", TEXTS.slice(0, 100_000 * share)),
   }),
-  "Lone live message, one way": (relay) => lone(relay, "sendLive", 500),
-  "Lone durable message, one way": (relay) => lone(relay, "send", 500),
+  async "Lone message, one way"(relay) {
+    const live = await lone(relay, "sendLive", 500);
+    // For the others the two are the same work, so one measurement stands against both of ours.
+    const durable = relay.name === "Signalbox" ? await lone(relay, "send", 500) : live;
+    const named = (kind, times) =>
+      Object.entries(times).map(([unit, ms]) => [`${unit}, ${kind}`, ms]);
+    return Object.fromEntries([...named("live", live), ...named("durable", durable)]);
+  },
   "Broadcast to 100, burst": async (relay, share) => ({
     "deliveries/s": 100 * (await burst(relay, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
   }),

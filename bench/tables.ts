@@ -1,4 +1,5 @@
 // The results as Markdown, as docs/performance.md has them.
+import { CONTENDERS } from "./contenders.ts";
 
 export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
 
@@ -15,14 +16,13 @@ function table(head, rows) {
 }
 
 function racesTable(races) {
-  const names = Object.keys(races[0]?.results ?? {});
-  if (!names.length) return "";
-  const fact = (title, ours, theirs) => [title, ours, ...names.slice(1).map(() => theirs)];
+  if (!races.length) return "";
+  const column = (field) => CONTENDERS.map((contender) => contender[field]);
   return table(
-    ["Work", ...names],
+    ["Work", ...column("name")],
     [
-      fact("Stores", "durable ones", "nothing"),
-      fact("A frame holds", "a batch", "a message"),
+      ["Stores", ...column("stores")],
+      ["A frame holds", ...column("frame")],
       ...races.map(({ title, unit, results }) => [
         `${title}: ${unit}`,
         ...Object.values(results).map(cell),

@@ -126,7 +126,8 @@ export const CHECKS: Check[] = [
   {
     name: "health",
     run: health,
-    remedy: "Check the URL, with any path prefix, and that the Worker is deployed",
+    remedy:
+      "Check the URL, with any path prefix, and that the Worker is deployed or npm start is running",
   },
   {
     name: "CORS",

@@ -5,7 +5,7 @@ import { CHECKS, type Check, Skipped } from "./checks.ts";
 import { type Target, TIMEOUT_MS } from "./target.ts";
 
 const REMEDIES: Partial<Record<ErrorCode, string>> = {
-  unauthorized: "Pass --token, signed with the deployment's AUTH_SECRET",
+  unauthorized: "Pass --token, or have the deployment's AUTH_SECRET in the environment",
   token_expired: "Make a new token",
   forbidden: "Use a token that the deployment's own login accepts",
   bad_setting: "Correct that setting, and deploy again",

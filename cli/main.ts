@@ -2,16 +2,19 @@
 /** The `signalbox` command. It exits with 1 when something is wrong, and with 2 when it was called wrongly. */
 import { spawnSync } from "node:child_process";
 import { parseArgs } from "node:util";
+import { createToken } from "../client/token.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { doctor } from "./doctor.ts";
 import { stats } from "./stats.ts";
 import { targetOf } from "./target.ts";
 
 const USAGE = `signalbox doctor <url> [--token JWT] [--origin https://app.example.com]
-  Checks a deployment. The token may be in SIGNALBOX_TOKEN instead.
+  Checks a deployment. The token may be in SIGNALBOX_TOKEN instead, or is made from AUTH_SECRET.
 
 signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space topics|uniwrtc|dcp] [--watch] [--json]
-  Shows one room's statistics. The token may be in ADMIN_TOKEN instead.`;
+  Shows one room's statistics. The token may be in ADMIN_TOKEN instead.
+
+Under npm run, put -- before the arguments.`;
 
 const TEXT = { type: "string" } as const;
 const FLAG = { type: "boolean" } as const;
@@ -22,10 +25,14 @@ function commandOf([name, ...args]: string[]): () => Promise<boolean> {
   if (name === "doctor") {
     const options = { token: TEXT, origin: TEXT };
     const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
-    if (positionals.length !== 1) throw new Error("Give the deployment's URL");
+    if (positionals.length !== 1) throw new Error("Give one URL, the deployment's");
     const target = targetOf(positionals[0] as string, values.token ?? env.SIGNALBOX_TOKEN);
     const origin = values.origin && new URL(targetOf(values.origin).url).origin;
-    return () => doctor(target, origin);
+    return async () => {
+      if (env.AUTH_SECRET)
+        target.token ??= await createToken(env.AUTH_SECRET, { room: "*", ttlSeconds: 300 });
+      return doctor(target, origin);
+    };
   }
   if (name === "stats") {
     const options = { token: TEXT, space: TEXT, watch: FLAG, json: FLAG };

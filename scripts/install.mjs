@@ -18,10 +18,10 @@ function installPackages(folder) {
   if (!run("npm", ["ci", "--include=dev", "--prefix", folder, "--loglevel=error"])) process.exit(1);
 }
 
-function installTestTools() {
-  const missing = [!findChromium() && "chromium", !findProgram("turnserver") && "coturn"].filter(
-    Boolean,
-  );
+const FINDERS = { chromium: findChromium, coturn: () => findProgram("turnserver") };
+
+function installPrograms(wanted) {
+  const missing = wanted.filter((name) => !FINDERS[name]());
   if (!missing.length) return;
   const install = ["install", "-y", "--no-install-recommends", ...missing];
   const canInstall = process.getuid?.() === 0 && findProgram("apt-get");
@@ -29,11 +29,14 @@ function installTestTools() {
   if (canInstall && run("apt-get", ["update"]) && run("apt-get", install, quiet)) return;
   const names = missing.join(" ");
   console.error(
-    `The tests need ${names}: run "sudo apt-get install ${names}" or "brew install ${names}" (CHROMIUM names a browser elsewhere).`,
+    `This needs ${names}: run "sudo apt-get install ${names}" or "brew install ${names}" (CHROMIUM names a browser elsewhere).`,
   );
   process.exit(1);
 }
 
 installPackages(".");
-if (process.argv.includes("--bench")) installPackages("bench");
-if (process.argv.includes("--test-tools")) installTestTools();
+if (process.argv.includes("--bench")) {
+  installPackages("bench");
+  installPrograms(["chromium"]);
+}
+if (process.argv.includes("--test-tools")) installPrograms(["chromium", "coturn"]);

@@ -10,4 +10,7 @@ const wrangler = spawn(
   },
 );
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => wrangler.kill(signal));
+// npm runs this through a shell, which may die of a signal without passing it on.
+const parent = process.ppid;
+setInterval(() => process.ppid === parent || wrangler.kill(), 500);
 wrangler.on("exit", (code) => process.exit(code ?? 1));

@@ -17,10 +17,10 @@ app.post("/login/:user", async (c) => {
 app.route(
   "/signal",
   createApp({
-    // Only users who have logged in, and each only under their own name.
+    // Only users who have logged in, and under no name but their own. A secret's id is no name.
     async authorize({ id }, c) {
       const user = await getSignedCookie(c, c.env.COOKIE_SECRET, "user");
-      return !!user && (id === undefined || id === user);
+      return !!user && (id === undefined || id === user || /^~[0-9a-f]{32}$/.test(id));
     },
   }),
 );

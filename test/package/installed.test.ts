@@ -144,6 +144,7 @@ describe.for([
       await room.send("alice", room.transport);
       await expect.poll(() => got).toEqual([transport]);
     }
+    expect(own(await joinRoom(url, "nameless", cookieJar)).id).toMatch(/^~/);
     const [page, module] = [await fetch(url), await fetch(`${url}/client/signalbox.js`)];
     expect([page.url, page.status, module.status]).toEqual([`${url}/`, 200, 200]);
   });

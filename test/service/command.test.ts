@@ -46,6 +46,7 @@ test("the doctor asks for a token, takes one, and never prints it", async ({ ser
   for (const [args, env, slot] of [
     [[url, "--token", all], {}, "ok"],
     [[`${url}/t/${all}/`], {}, "ok"],
+    [[url], { AUTH_SECRET: SECRET }, "ok"],
     [[url], { SIGNALBOX_TOKEN: `${narrow}\n` }, "skip"],
   ]) {
     const result = await start(["doctor", ...args], env).done;
