@@ -41,6 +41,7 @@ class History {
     const rival = this.living().some((other) => other.id === id);
     const run = { id, network, deliveredUpTo, aborter, rival };
     this.runs.push(run);
+    if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
     const { WebSocket, fetch } = network;
     const options = {

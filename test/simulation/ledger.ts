@@ -5,6 +5,7 @@ import { messagesOf } from "../../durable-objects/room/batches.ts";
 export class Ledger {
   messages = [];
   #gaps = [];
+  #cursors = [];
   #world;
   #server;
   #ttlMs;
@@ -29,6 +30,10 @@ export class Ledger {
     const message = { n: this.messages.length, run, to, label, copies: [], seenBy: new Set() };
     this.messages.push(message);
     return message;
+  }
+
+  cursorOffered(run) {
+    this.#cursors.push({ run, epoch: this.#server.epoch });
   }
 
   accepted(message) {
@@ -83,8 +88,19 @@ export class Ledger {
     return this.messages.find((message) => {
       if (!message.accepted || message.handled) return false;
       const copy = message.copies.at(-1);
-      return copy.epoch === this.#server.epoch && !this.#expired(message, copy);
+      if (copy.epoch !== this.#server.epoch) return false;
+      return !this.#expired(message, copy) && !this.#cutShort(message, copy);
     });
+  }
+
+  /**
+   * Not promised: a dead run's hello was held up across a wipe, and its cursor then acknowledged a
+   * message that a later run had been given and had not finished.
+   */
+  #cutShort({ to, seenBy }, { epoch, seq }) {
+    const covers = ({ id, ended, room, deliveredUpTo }) =>
+      id === to && ended && !room && deliveredUpTo >= seq;
+    return seenBy.size > 0 && this.#cursors.some((each) => each.epoch < epoch && covers(each.run));
   }
 
   #expired({ to }, { epoch, seq }) {
