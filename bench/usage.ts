@@ -8,6 +8,7 @@ import { expecting, range, texts } from "./measure.ts";
 
 const ADMIN_TOKEN = randomUUID();
 const IDLE_MS = 90_000;
+const WAIT_MS = 60_000;
 const MONTH_MS = 30 * 86_400_000;
 
 export const startCountingServer = (vars) => startServer({ ADMIN_TOKEN, ...vars });
@@ -16,7 +17,13 @@ export const startCountingServer = (vars) => startServer({ ADMIN_TOKEN, ...vars 
 export async function untilRoom(server, room, test) {
   const headers = { Authorization: `Bearer ${ADMIN_TOKEN}` };
   const url = `${server.url}/v1/admin/rooms/${room}`;
-  while (!test(await (await fetch(url, { headers })).json())) await sleep(5);
+  const deadline = Date.now() + WAIT_MS;
+  for (;;) {
+    const stats = await (await fetch(url, { headers })).json();
+    if (test(stats)) return;
+    if (Date.now() > deadline) throw new Error(`The room stays at ${JSON.stringify(stats)}`);
+    await sleep(5);
+  }
 }
 
 /** The sum of these rooms' meters. */

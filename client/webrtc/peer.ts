@@ -56,6 +56,8 @@ export function openPeer(
   const pongs = new Listeners<[number]>();
   let path: Path = "mailbox";
   let up = room.isConnected;
+  /** The way that our last description went. */
+  let describedLive = true;
 
   function receive(frame: Frame): unknown {
     if (frame?.signal) dialer.receive(frame.signal);
@@ -84,9 +86,13 @@ export function openPeer(
     wanted: () => room.isConnected && room.peers.has(peer) && (place?.claim() ?? true),
     declined: place?.release,
     // Setting up is live, which writes no rows, and starts again if a signal is lost. Later changes
-    // are mail, because a lost one would leave a working connection stuck.
-    signal: (signal) =>
-      channel.send({ signal }, { live: signal.type === "hello" || !dialer.attempt?.opened }),
+    // are mail, because a lost one would leave a working connection stuck. A candidate goes the way
+    // of its description, since the channel may open before the last one is gathered.
+    signal(signal) {
+      const live = signal.type === "hello" || !dialer.attempt?.opened;
+      if (signal.sdp) describedLive = live;
+      channel.send({ signal }, { live: signal.candidate ? describedLive : live });
+    },
     began({ pc, reliable, unreliable }) {
       for (const each of [reliable, unreliable]) readChannel(each, receive);
       media.use(pc);

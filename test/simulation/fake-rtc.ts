@@ -31,6 +31,7 @@ export function fakeRtc(world) {
 
     createOffer = async () => ({ type: "offer", sdp: this.sdp });
     createAnswer = async () => ({ type: "answer", sdp: this.sdp });
+    addIceCandidate = async () => {};
     getStats = async () => new Map();
     restartIce = () => this.onnegotiationneeded();
 

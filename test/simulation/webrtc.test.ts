@@ -75,6 +75,40 @@ test.for([false, true])("closing and opening again is no gap (peer listens late:
   }),
 );
 
+test("a late candidate goes the way of its description: live at first, mail after a restart", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const sent = [];
+    const { channel } = a;
+    a.channel = (...args) => {
+      const opened = channel(...args);
+      const { send } = opened;
+      opened.send = (frame, how) => {
+        if (frame.signal) sent.push(`${frame.signal.type} ${how.live ? "live" : "mail"}`);
+        return send(frame, how);
+      };
+      return opened;
+    };
+    let pc = null;
+    class RTCPeerConnection extends options.RTCPeerConnection {
+      constructor() {
+        super();
+        pc = this;
+      }
+    }
+    const tx = connectPeer(a, "b", { ...options, RTCPeerConnection });
+    connectPeer(b, "a", options);
+    await settle();
+    expect(tx.path).toBe("direct");
+    sent.length = 0;
+
+    const gather = () => pc.onicecandidate({ candidate: { candidate: "late" } });
+    for (const step of [gather, pc.restartIce, gather]) {
+      step();
+      await settle();
+    }
+    expect(sent).toEqual(["ice live", "offer mail", "ice mail"]);
+  }));
+
 test("a peer without WebRTC takes no place in a mesh", () =>
   withRooms(["a", "b", "c"], async ([a, ...others], options, settle) => {
     joinMesh(a, { rtcConfig: options.rtcConfig });
