@@ -29,6 +29,7 @@ interface Visit {
   announced: number;
   /** Renews the ICE list if it is due. Trystero makes a connection only after it hears a peer. */
   prepare(): Promise<void>;
+  isConnected(peerId: string): boolean;
   failed(error: SignalboxError): void;
 }
 
@@ -38,6 +39,10 @@ type Config = TrysteroConfig & { visit: Visit };
 const ANNOUNCEMENTS = 4;
 
 const relays = /* @__PURE__ */ new Set<Relay>();
+
+function hangUp(visit: Visit): void {
+  for (const relay of visit.relays) if (relays.delete(relay)) relay.close();
+}
 
 const joinStrategy = /* @__PURE__ */ createStrategy<true, Config>({
   // It is called once for the page, and our connections are one for each room.
@@ -55,6 +60,7 @@ const joinStrategy = /* @__PURE__ */ createStrategy<true, Config>({
         token: relayConfig.token,
         peerId: selfId,
         announcement: () => visit.announcement,
+        isConnected: visit.isConnected,
         failed: visit.failed,
         heard(payload, reply) {
           turn = turn.then(visit.prepare);
@@ -64,9 +70,7 @@ const joinStrategy = /* @__PURE__ */ createStrategy<true, Config>({
       relays.add(relay);
       visit.relays.push(relay);
     }
-    return () => {
-      for (const relay of visit.relays) if (relays.delete(relay)) relay.close();
-    };
+    return () => hangUp(visit);
   },
 
   announce(_relay, _rootTopic, _selfTopic, extra, context) {
@@ -116,6 +120,7 @@ export function joinRoom(
         ? [...iceServers.filter(isStun), ...turnConfig]
         : iceServers;
     },
+    isConnected: (peerId) => Object.hasOwn(room.getPeers(), peerId),
     failed(error) {
       const { appId } = config;
       const details = { error: `${error.code}: ${error.message}`, appId, roomId, peerId: selfId };
@@ -123,7 +128,15 @@ export function joinRoom(
       else if (warnOnRelayFailure !== false) console.error(error);
     },
   };
-  return joinStrategy({ ...config, rtcConfig, visit }, roomId, callbacks);
+  const room: Room = joinStrategy({ ...config, rtcConfig, visit }, roomId, callbacks);
+  // Trystero goes on answering for a moment after `leave`. A set-up begun then never ends, and the
+  // others would wait on it instead of meeting this peer when it comes back.
+  const { leave } = room;
+  room.leave = () => {
+    hangUp(visit);
+    return leave();
+  };
+  return room;
 }
 
 /** A socket for each URL. Each room has its own, so this is an open one if any is. */

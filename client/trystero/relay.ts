@@ -4,15 +4,19 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Room } from "../room/types.ts";
 import { backoff, isPassing, type ServiceOptions } from "../service.ts";
+import { Callers } from "./callers.ts";
 
 /** Trystero keeps a room's id from its relays, since without a password it is the only secret. */
 export const roomNameOf = async (appId: string, roomId: string): Promise<string> =>
   `trystero/${appId}/${toHex(await sha256(toUtf8(`${roomId}`)))}`;
 
 interface Note {
+  peerId?: unknown;
   payload?: unknown;
   /** A passive peer announces nothing, and asks for the announcements of the others instead. */
   asks?: boolean;
+  /** Only an announcement to everyone starts reminders, or two peers would trade them for ever. */
+  toAll?: boolean;
 }
 
 export interface RelayOptions extends ServiceOptions {
@@ -21,6 +25,7 @@ export interface RelayOptions extends ServiceOptions {
   peerId: string;
   /** What Trystero last wanted announced, unless it has fallen passive. */
   announcement(): unknown;
+  isConnected(peerId: string): boolean;
   heard(payload: unknown, reply: (topic: string, payload: unknown) => void): void;
   failed(error: SignalboxError): void;
 }
@@ -31,21 +36,23 @@ export class Relay {
   socket: WebSocket | undefined;
   readonly #options: RelayOptions;
   readonly #aborter = new AbortController();
+  readonly #callers: Callers;
   #room: Room | undefined;
 
   constructor(options: RelayOptions) {
     this.url = options.url;
     this.#options = options;
+    this.#callers = new Callers(options.isConnected, (member) => this.#send(member, this.#call()));
     this.#join();
   }
 
   announce(): void {
-    const payload = this.#options.announcement();
-    if (this.#room?.isConnected) this.#room.broadcast({ payload, asks: !payload });
+    if (this.#room?.isConnected) this.#room.broadcast({ ...this.#call(), toAll: true });
   }
 
   close(): void {
     this.#aborter.abort();
+    this.#callers.clear();
   }
 
   async #join(failures = 0): Promise<void> {
@@ -72,12 +79,24 @@ export class Relay {
 
   /** Trystero's every signal answers the peer that it has just heard, so no topic is looked up. */
   #hear(note: Note | null, from: string): void {
-    const reply = (payload: unknown): void => {
-      if (this.#room?.isConnected) this.#room.send(from, { payload }, { live: true });
-    };
-    const announcement = note?.asks && this.#options.announcement();
+    const peerId = note?.peerId;
+    if (!note || typeof peerId !== "string") return;
+    // Trystero keeps this function to repeat an offer, by when the peer may be another member.
+    const reply = (payload: unknown): void =>
+      this.#send(this.#callers.memberOf(peerId) ?? from, { peerId: this.#options.peerId, payload });
+    const announcement = note.asks && this.#options.announcement();
+    if (note.toAll && (note.payload || announcement)) this.#callers.add(peerId, from);
     if (announcement) reply(announcement);
-    if (note?.payload) this.#options.heard(note.payload, (_topic, payload) => reply(payload));
+    if (note.payload) this.#options.heard(note.payload, (_topic, payload) => reply(payload));
+  }
+
+  #call(): Note {
+    const payload = this.#options.announcement();
+    return { peerId: this.#options.peerId, payload, asks: !payload };
+  }
+
+  #send(member: string, note: Note): void {
+    if (this.#room?.isConnected) this.#room.send(member, note, { live: true });
   }
 
   /** The global `WebSocket`, but each one made is kept for `getRelaySockets`. */

@@ -1,7 +1,8 @@
 import { expect } from "vitest";
+import { getPresence } from "../../client/presence.ts";
 import { createToken } from "../../client/token.ts";
 import { getOccupants, joinRoom } from "../../client/trystero/index.ts";
-import { roomNameOf } from "../../client/trystero/relay.ts";
+import { Relay, roomNameOf } from "../../client/trystero/relay.ts";
 import { browserTest } from "../support/browser.ts";
 import { startCoturn } from "../support/coturn.ts";
 import { failureOf, range, SECRET, sleep } from "../support/fixtures.ts";
@@ -91,11 +92,81 @@ test("three pages meet, exchange actions and a stream, ping, leave and rejoin", 
       .toEqual({ note: { hello: ["world"] }, peerId: a.id, progress: 1, size: 300_000, tracks: 1 });
   }
 
-  await c.evaluate(() => room.leave());
+  const socketsWhileLeaving = await c.evaluate(async () => {
+    const left = room.leave();
+    const sockets = Object.keys(lib.getRelaySockets());
+    await left;
+    return sockets;
+  });
+  expect(socketsWhileLeaving).toEqual([]);
   await allMeet([a, b]);
   await expect.poll(occupants).toEqual([a.id, b.id].sort());
   await c.evaluate(() => enter());
   await allMeet(pages);
+});
+
+test("peers whose first set-up fails meet after their announcements have ended", async ({
+  server,
+  openPage,
+  lobby,
+}) => {
+  const pages = await Promise.all(range(2).map(() => openPage()));
+  for (const page of pages) {
+    page.id = await page.evaluate(
+      ([config, lobby]) => {
+        // A page's first connection may use only TURN, and there is none.
+        let made = 0;
+        class FirstHasNoRoute extends RTCPeerConnection {
+          constructor(settings) {
+            super({ ...settings, iceTransportPolicy: made++ ? "all" : "relay" });
+          }
+        }
+        window.errors = [];
+        window.room = lib.joinRoom({ ...config, rtcPolyfill: FirstHasNoRoute }, lobby, {
+          onJoinError: ({ error }) => errors.push(error),
+        });
+        return lib.selfId;
+      },
+      [configOf(server), lobby],
+    );
+  }
+  await expect
+    .poll(() => pages[0].evaluate(() => errors.join()), { timeout: 60_000 })
+    .toContain("could not connect");
+  await allMeet(pages);
+}, 120_000);
+
+test("a repeated signal reaches a peer that has left and come back", async ({
+  server,
+  own,
+  lobby,
+}) => {
+  const enter = (peerId, announcement) => {
+    const heard = [];
+    const relay = new Relay({
+      url: server.url,
+      name: lobby,
+      peerId,
+      announcement: () => announcement,
+      isConnected: () => true,
+      heard: (payload, reply) => heard.push({ payload, reply }),
+      failed: (error) => heard.push({ payload: error }),
+    });
+    const hear = (wanted) =>
+      expect.poll(() => heard.map(({ payload }) => payload)).toContain(wanted);
+    return Object.assign(own(relay), { heard, hear });
+  };
+  const stays = enter("stays", "still here");
+  await expect.poll(() => getPresence(server.url, lobby)).toHaveLength(1);
+  const first = enter("returns", "first visit");
+  await stays.hear("first visit");
+  const [{ reply }] = stays.heard;
+  first.close();
+
+  const second = enter("returns", "second visit");
+  await stays.hear("second visit");
+  reply("topic", "offer");
+  await second.hear("offer");
 });
 
 test("a wrong password gives Trystero's join error", async ({ server, peer }) => {
