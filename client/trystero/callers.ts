@@ -1,14 +1,20 @@
 /** The peers that announced themselves and may not be connected yet. */
+import type { Timer } from "../events.ts";
 
 /**
  * Trystero tries a peer again only at an announcement, and ignores those for 23 s after a set-up
  * that came to nothing. The waits outlast that several times, and end so that the room can sleep.
+ * No reminder follows the last: it is there so that the answer to the one before starts nothing.
  */
-const WAITS_MS = [5000, 10_000, 10_000, 10_000, 20_000, 40_000, 80_000];
+const WAITS_MS = [5000, 10_000, 10_000, 10_000, 20_000, 40_000, 80_000, 60_000];
+
+/** A refused handshake makes both peers announce at once, and each announcement starts another. */
+const CALLS_PER_WAIT = 8;
 
 interface Caller {
   member: string;
-  timer: ReturnType<typeof setTimeout>;
+  calls: number;
+  timer?: Timer;
 }
 
 export class Callers {
@@ -26,9 +32,22 @@ export class Callers {
     return this.#callers.get(peerId)?.member;
   }
 
-  add(peerId: string, member: string): void {
-    clearTimeout(this.#callers.get(peerId)?.timer);
-    this.#wait(peerId, member, 0);
+  /** Notes an announcement to everyone, and says whether it is worth hearing. */
+  called(peerId: string, member: string): boolean {
+    let caller = this.#callers.get(peerId);
+    if (caller?.member !== member) {
+      clearTimeout(caller?.timer);
+      caller = { member, calls: 0 };
+      this.#callers.set(peerId, caller);
+      this.#wait(peerId, caller, 0);
+    }
+    return ++caller.calls <= CALLS_PER_WAIT;
+  }
+
+  /** Notes any other signal, which may be the first that we hear of a return. */
+  spoke(peerId: string, member: string): void {
+    const caller = this.#callers.get(peerId);
+    if (caller) caller.member = member;
   }
 
   clear(): void {
@@ -36,13 +55,15 @@ export class Callers {
     this.#callers.clear();
   }
 
-  #wait(peerId: string, member: string, round: number): void {
-    const timer = setTimeout(() => {
-      this.#callers.delete(peerId);
-      if (this.#isConnected(peerId)) return;
-      this.#remind(member);
-      if (round + 1 < WAITS_MS.length) this.#wait(peerId, member, round + 1);
+  #wait(peerId: string, caller: Caller, round: number): void {
+    caller.timer = setTimeout(() => {
+      if (this.#isConnected(peerId) || round + 1 === WAITS_MS.length) {
+        this.#callers.delete(peerId);
+        return;
+      }
+      caller.calls = 0;
+      this.#wait(peerId, caller, round + 1);
+      this.#remind(caller.member);
     }, WAITS_MS[round]);
-    this.#callers.set(peerId, { member, timer });
   }
 }

@@ -27,6 +27,7 @@ interface Visit {
   relays: Relay[];
   announcement?: unknown;
   announced: number;
+  left?: boolean;
   /** Renews the ICE list if it is due. Trystero makes a connection only after it hears a peer. */
   prepare(): Promise<void>;
   isConnected(peerId: string): boolean;
@@ -41,6 +42,7 @@ const ANNOUNCEMENTS = 4;
 const relays = /* @__PURE__ */ new Set<Relay>();
 
 function hangUp(visit: Visit): void {
+  visit.left = true;
   for (const relay of visit.relays) if (relays.delete(relay)) relay.close();
 }
 
@@ -52,6 +54,7 @@ const joinStrategy = /* @__PURE__ */ createStrategy<true, Config>({
     const { config, appId, roomId } = context as NonNullable<typeof context>;
     const { visit, relayConfig } = config;
     const name = await roomNameOf(appId, roomId);
+    if (visit.left) return () => {};
     let turn = visit.prepare();
     for (const url of relayConfig.urls) {
       const relay = new Relay({

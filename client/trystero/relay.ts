@@ -1,6 +1,7 @@
 /** One Trystero room on one deployment: a native room that carries Trystero's signals, live. */
 import { sha256, toHex, toUtf8 } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
+import type { Timer } from "../events.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Room } from "../room/types.ts";
 import { backoff, isPassing, type ServiceOptions } from "../service.ts";
@@ -38,6 +39,7 @@ export class Relay {
   readonly #aborter = new AbortController();
   readonly #callers: Callers;
   #room: Room | undefined;
+  #retry: Timer;
 
   constructor(options: RelayOptions) {
     this.url = options.url;
@@ -53,6 +55,7 @@ export class Relay {
   close(): void {
     this.#aborter.abort();
     this.#callers.clear();
+    clearTimeout(this.#retry);
   }
 
   async #join(failures = 0): Promise<void> {
@@ -65,8 +68,8 @@ export class Relay {
       const error = cause as SignalboxError;
       if (signal.aborted) return;
       const passing = error.code === "timeout" || isPassing(error);
+      if (passing) this.#retry = setTimeout(() => this.#join(failures + 1), backoff(failures + 4));
       if (!failures || !passing) failed(error);
-      if (passing) setTimeout(() => this.#join(failures + 1), backoff(failures + 4));
       return;
     }
     // Nothing here watches presence: that would have the room look for silent members, and wake it.
@@ -85,7 +88,9 @@ export class Relay {
     const reply = (payload: unknown): void =>
       this.#send(this.#callers.memberOf(peerId) ?? from, { peerId: this.#options.peerId, payload });
     const announcement = note.asks && this.#options.announcement();
-    if (note.toAll && (note.payload || announcement)) this.#callers.add(peerId, from);
+    if (!note.payload && !announcement) return;
+    if (!note.toAll) this.#callers.spoke(peerId, from);
+    else if (!this.#callers.called(peerId, from)) return;
     if (announcement) reply(announcement);
     if (note.payload) this.#options.heard(note.payload, (_topic, payload) => reply(payload));
   }

@@ -56,11 +56,11 @@ test("three pages meet, exchange actions and a stream, ping, leave and rejoin", 
   const [a, b, c] = pages;
   await allMeet(pages);
   expect(await occupants()).toEqual(pages.map(({ id }) => id).sort());
-  expect(
-    await a.evaluate(() =>
+  const sockets = () =>
+    a.evaluate(() =>
       Object.entries(lib.getRelaySockets()).map(([url, socket]) => [url, socket.readyState]),
-    ),
-  ).toEqual([[server.url, 1]]);
+    );
+  await expect.poll(sockets).toEqual([[server.url, 1]]);
 
   for (const page of [b, c]) {
     await page.evaluate(() => {
@@ -167,6 +167,49 @@ test("a repeated signal reaches a peer that has left and come back", async ({
   await stays.hear("second visit");
   reply("topic", "offer");
   await second.hear("offer");
+});
+
+test("a peer that refuses every handshake starts no endless exchange", async ({
+  server,
+  peer,
+  openPage,
+  lobby,
+}) => {
+  await peer(configOf(server));
+  const strict = await openPage();
+  await strict.evaluate(
+    ([config, lobby]) => {
+      window.refusals = 0;
+      lib.joinRoom(config, lobby, {
+        onPeerHandshake: () => Promise.reject(new Error("not you")),
+        onJoinError: () => refusals++,
+      });
+    },
+    [configOf(server), lobby],
+  );
+  const count = () => strict.evaluate(() => refusals);
+  await expect.poll(count).toBeGreaterThan(0);
+  const pauses = async () => {
+    const before = await count();
+    await sleep(2500);
+    return (await count()) === before;
+  };
+  await expect.poll(pauses).toBe(true);
+});
+
+test("a room that is left in the tick of its join opens no socket", async ({
+  server,
+  proxyTo,
+  openPage,
+  lobby,
+}) => {
+  const proxy = await proxyTo(server);
+  const page = await openPage();
+  await page.evaluate(
+    ([config, lobby]) => lib.joinRoom(config, lobby).leave(),
+    [configOf(proxy), lobby],
+  );
+  expect(proxy.upgradesSeen).toBe(0);
 });
 
 test("a wrong password gives Trystero's join error", async ({ server, peer }) => {
