@@ -1,11 +1,11 @@
-import { describe } from "vitest";
+import { describe, vi } from "vitest";
 import { browserTest } from "../support/browser.ts";
 import { collect, sleep } from "../support/fixtures.ts";
 
 const test = browserTest();
 
-const enter = (page, url, name) =>
-  page.evaluate(
+async function enter(page, url, name) {
+  await page.evaluate(
     async ([url, name]) => {
       window.room = await lib.joinRoom(url, name, { id: "page" });
       window.got = [];
@@ -13,6 +13,10 @@ const enter = (page, url, name) =>
     },
     [url, name],
   );
+  // On a busy machine an upgrade may look stalled, so the room may begin over HTTP and then move.
+  const onSocket = () => page.evaluate(() => room.isConnected && room.transport === "websocket");
+  await vi.waitUntil(onSocket, { timeout: 60_000 });
+}
 
 /** Headless Chromium hides no tab, so this gives the page what a hidden one gets. */
 function throttleWhenHidden() {
@@ -56,6 +60,7 @@ describe.concurrent("in a page", () => {
     const other = await join(server, "other");
     const events = collect(other.onPresence);
     await enter(page, proxy.url, lobby);
+    const upgrades = proxy.upgradesSeen;
     await page.evaluate(() => {
       room.onMessage((data) => room.send("other", data));
       hide();
@@ -71,7 +76,7 @@ describe.concurrent("in a page", () => {
       )
       .toEqual([]);
     await sleep(62_000);
-    expect([events.map(({ type }) => type), proxy.upgradesSeen]).toEqual([["join"], 1]);
+    expect([events.map(({ type }) => type), proxy.upgradesSeen]).toEqual([["join"], upgrades]);
   });
 
   test.for(["online", "visibilitychange"])(

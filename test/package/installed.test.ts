@@ -12,7 +12,7 @@ import { basename, join } from "node:path";
 import { parse } from "smol-toml";
 import { afterAll, beforeAll, describe, expect } from "vitest";
 import { joinRoom } from "../../client/index.ts";
-import { collect, failureOf, SECRET, test } from "../support/fixtures.ts";
+import { collect, failureOf, SECRET, test, untilOnSocket } from "../support/fixtures.ts";
 import { runProgram } from "../support/programs.ts";
 import { temporaryFolder } from "../support/server.ts";
 
@@ -140,6 +140,7 @@ describe.for([
     }
     for (const [transport, via] of Object.entries({ websocket: {}, http: { WebSocket: null } })) {
       const room = own(await joinRoom(url, transport, { ...cookieJar, ...via, id: "alice" }));
+      if (transport === "websocket") await untilOnSocket(room);
       const got = collect(room.onMessage);
       await room.send("alice", room.transport);
       await expect.poll(() => got).toEqual([transport]);

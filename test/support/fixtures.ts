@@ -1,10 +1,13 @@
 // `test`, with fixtures that start servers and clients and close them again.
-import { test as base } from "vitest";
+import { test as base, vi } from "vitest";
 import { joinRoom } from "../../client/index.ts";
 import { startProxy } from "./proxy.ts";
 import { startServer } from "./server.ts";
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+/** On a busy machine an upgrade may look stalled, so a room may begin over HTTP and then move. */
+export const untilOnSocket = (room) =>
+  vi.waitUntil(() => room.isConnected && room.transport === "websocket", { timeout: 60_000 });
 export const range = (length, from = 0) => Array.from({ length }, (_, i) => from + i);
 export const SECRET = "a secret that is for these tests alone";
 
@@ -54,6 +57,9 @@ export const test = base.extend({
   join: ({ own, lobby }, use) =>
     use(async (at, id, options) => {
       const room = own(await joinRoom(at.url, lobby, { id, ...options }));
-      return Object.assign(room, { errors: collect(room.onError) });
+      Object.assign(room, { errors: collect(room.onError) });
+      const socketsPass = options?.WebSocket === undefined && (at.upgrades ?? "pass") === "pass";
+      if (socketsPass && room.transport === "http") await untilOnSocket(room);
+      return room;
     }),
 });
