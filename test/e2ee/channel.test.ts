@@ -1,5 +1,5 @@
 import * as fc from "fast-check";
-import { describe, expect } from "vitest";
+import { describe, expect, onTestFinished, vi } from "vitest";
 import { createIdentity, createKey, secure } from "../../client/e2ee/index.ts";
 import { flush, mkMailbox } from "../../client/index.ts";
 import { connectPeer } from "../../client/webrtc/index.ts";
@@ -234,7 +234,13 @@ test("any frames at all give a coded error, or are passed over", async () => {
 });
 
 test("a side that gives up after its confirm tells the peer", async () => {
-  const [a, b] = relay();
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => vi.useRealTimers());
+  const [a, b] = relay((frame, { from, n, to }) => {
+    to(frame);
+    // The fifth frame is the confirm.
+    if (from === 0 && n === 4) setImmediate(() => vi.advanceTimersByTime(3000));
+  });
   const patient = secure(b, { verify: () => new Promise(() => {}), timeoutMs: Infinity });
   const errors = [secure(a, { verify: () => true, timeoutMs: 3000 }), patient].map(failureOf);
   expect(await Promise.all(errors)).toMatchObject([{ code: "timeout" }, { code: "closed" }]);

@@ -66,13 +66,13 @@ describe.concurrent.for(Object.keys(MODES))("with %s", (mode) => {
       const where = FRAMES[targets[i]];
       expect(got, where).toEqual(range(got.length).map((n) => ({ n })));
       expect(errors.length, where).toBeGreaterThan(0);
-      for (const { code } of errors)
-        expect(code, where).toMatch(/^(tampered|wrong_key|timeout|unreadable|NC_TX_SEND)$/);
-      if (where.startsWith("data"))
-        expect(
-          errors.map(({ code }) => code),
-          where,
-        ).toContain("tampered");
+      const codes = errors.map(({ code }) => code);
+      for (const code of codes) {
+        // A side that times out after its confirm tells the peer, whose error that is.
+        if (code === "closed") expect(codes, where).toContain("timeout");
+        else expect(code, where).toMatch(/^(tampered|wrong_key|timeout|unreadable|NC_TX_SEND)$/);
+      }
+      if (where.startsWith("data")) expect(codes, where).toContain("tampered");
     }
   });
 
