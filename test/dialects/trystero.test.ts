@@ -44,6 +44,18 @@ async function allMeet(pages) {
   }
 }
 
+/** Waits until a count stands still for longer than the pauses between announcements. */
+async function untilStill(read, countOf = (count) => count) {
+  let before = null;
+  const isStill = async () => {
+    before = await read();
+    await sleep(2500);
+    return countOf(await read()) === countOf(before);
+  };
+  await expect.poll(isStill).toBe(true);
+  return before;
+}
+
 test("three pages meet, exchange actions and a stream, ping, leave and rejoin", async ({
   server,
   peer,
@@ -189,12 +201,7 @@ test("a peer that refuses every handshake starts no endless exchange", async ({
   );
   const count = () => strict.evaluate(() => refusals);
   await expect.poll(count).toBeGreaterThan(0);
-  const pauses = async () => {
-    const before = await count();
-    await sleep(2500);
-    return (await count()) === before;
-  };
-  await expect.poll(pauses).toBe(true);
+  await untilStill(count);
 });
 
 test("a room that is left in the tick of its join opens no socket", async ({
@@ -232,14 +239,10 @@ test("an idle room is not woken and stores nothing, and after a restart a newcom
   const pages = [await peer(configOf(server)), await peer(configOf(server))];
   await allMeet(pages);
   const name = `room:${await roomNameOf("test", lobby)}`;
-  // Once its opening announcements are over, the count stands still for longer than any of ours.
-  let before = null;
-  const settled = async () => {
-    before = await server.counters(name);
-    await sleep(2500);
-    return (await server.counters(name)).frames === before.frames;
-  };
-  await expect.poll(settled).toBe(true);
+  const before = await untilStill(
+    () => server.counters(name),
+    ({ frames }) => frames,
+  );
   await sleep(25_000);
   expect(await server.counters(name)).toEqual({ ...before, rowsWritten: 0 });
 
