@@ -1,37 +1,100 @@
-// node test/stored/write.ts FOLDER: keeps what this version stores, for later versions to open.
+// node test/stored/write.ts FOLDER: keeps what the released version stores, for later ones to open.
+// It wrote the folder v1-busy.
+import { generateKeyPairSync, randomBytes, sign } from "node:crypto";
 import { existsSync, globSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { DatabaseSync } from "node:sqlite";
-import { createCode, joinRoom } from "../../client/index.ts";
+import { setTimeout as sleep } from "node:timers/promises";
+import { importReleased } from "../released/index.ts";
 import { startServer } from "../support/server.ts";
-import { batch, openNative } from "../support/sockets.ts";
+import { batch, openNative, openSocket } from "../support/sockets.ts";
 
 const [folder] = process.argv.slice(2);
 if (!folder || existsSync(folder)) throw new Error("Name a folder that is not there yet");
-const server = await startServer({}, { entry: "test/stored/future-worker.ts", folder });
+const { joinRoom } = await importReleased("client/index.ts");
+const entry = "test/stored/future-worker.ts";
+const server = await startServer({ MAIL_TTL_SECONDS: 3 }, { entry, folder });
 
-const bob = await joinRoom(server.url, "kept", { id: "bob", meta: { name: "Bob" } });
-const alice = await openNative(server, "kept", { id: "alice", client: "alice's client" });
-// Bob handles the second message alone, so that a batch is left with a hole in it.
-const handled = new Promise((resolve) =>
-  bob.onMessage((data) => (data === "handled" ? resolve() : new Promise(() => {}))),
-);
-alice.say({
-  type: "send",
-  to: "bob",
-  n: 1,
-  batch: batch("héllo", "handled", { bytes: Uint8Array.of(1, 2) }),
+async function until(test) {
+  while (!test()) await sleep(5);
+}
+
+async function mail(room, from, to, ...messages) {
+  const sender = await openNative(server, room, { id: from, client: `client of ${from}` });
+  sender.say({ type: "send", to, n: 1, batch: batch(...messages) });
+  await until(() => sender.of("stored").length);
+  sender.close();
+  await sender.closed;
+}
+
+// Mail that expired before its reader came. The keeper stops the room from deleting itself.
+const keeper = await joinRoom(server.url, "busy", { id: "keeper" });
+await mail("busy", "early", "late", "lost", "lost too");
+await sleep(3100);
+await fetch(`${server.url}/v1/rooms/busy/mail?id=late`);
+await server.restart({});
+keeper.close();
+
+// Forty senders to one reader, who has handled the first 38 and the middle of the last batch.
+for (let n = 0; n < 39; n++) await mail("busy", `s${n}`, "reader", n);
+await mail("busy", "s39", "reader", "kept", "handled", "handled", "kept too", "handled");
+const reader = await openNative(server, "busy", { id: "reader", client: "client of reader" });
+reader.say({
+  type: "ack",
+  ranges: [
+    [1, 38],
+    [41, 42],
+    [44, 44],
+  ],
 });
-await handled;
-await bob.channel("carol", "label").send("for one never seen");
-await bob.channel("carol", "label").send("and another");
-bob.close();
-alice.close();
-await alice.closed;
+await until(() => reader.of("acked").length);
+reader.close();
 
-const slot = "5".repeat(96);
-await fetch(`${server.url}/${slot}`, { method: "PUT", body: '{"offer":1}' });
-const { code, room } = await createCode(server.url);
+// A transient member's mailbox, whose life is its client's name.
+const visitor = { id: "visitor", client: "client of visitor", transient: true };
+const transient = await openNative(server, "busy", visitor);
+await mail("busy", "host", "visitor", "first", "second");
+transient.close();
+
+// NoisyTransfer's client with a cursor from another life, so that its numbers go on from 7.
+await mail("noisy", "A", "B", "eighth");
+const noisy = await openSocket(`${server.ws}/ws?appID=noisy&side=B&sid=`);
+noisy.say({ type: "hello", deliveredUpTo: 7 });
+await until(() => noisy.of("deliver").length);
+noisy.close();
+
+// A DCP vault with its key, one request that has its response, and one that waits.
+const timestamp = new Date(Date.now() + Date.UTC(2100, 0) - Date.UTC(2027, 0)).toISOString();
+const { publicKey, privateKey } = generateKeyPairSync("ed25519");
+const nonce = randomBytes(32);
+const signed = Buffer.concat([Buffer.from(`vault${timestamp}`), nonce]);
+const vault = await openSocket(`${server.ws}/dcp/vault/ws`);
+vault.say({
+  type: "register",
+  payload: {
+    vault_id: "vault",
+    public_key: "unused",
+    signing_public_key: publicKey
+      .export({ type: "spki", format: "der" })
+      .subarray(-32)
+      .toString("base64"),
+    timestamp,
+    nonce: nonce.toString("base64"),
+    signature: sign(null, signed, privateKey).toString("base64"),
+  },
+});
+await until(() => vault.of("ack").length);
+for (const request_id of ["answered", "waiting"]) {
+  const request = { version: "1", vault_id: "vault", request_id, action_type: "read" };
+  await fetch(`${server.url}/dcp/vault/relay/request`, {
+    method: "POST",
+    body: JSON.stringify({ ...request, encrypted_payload: "YXNr", expires_at: "2101-01-01" }),
+  });
+}
+vault.say({ type: "response", payload: { request_id: "answered", encrypted_payload: "eWVz" } });
+await until(() => vault.of("ack").length === 2);
+vault.close();
+await Promise.all([reader, transient, noisy, vault].map(({ closed }) => closed));
 await server.stop();
 
 for (const file of globSync(join(folder, "**/*.sqlite"))) {
@@ -40,4 +103,5 @@ for (const file of globSync(join(folder, "**/*.sqlite"))) {
   else new DatabaseSync(file).exec("PRAGMA wal_checkpoint(TRUNCATE)");
 }
 for (const file of globSync(join(folder, "**/*.sqlite-*"))) rmSync(file);
-writeFileSync(join(folder, "names.json"), `${JSON.stringify({ slot, code, room }, null, 2)}\n`);
+const vaultKey = privateKey.export({ format: "jwk" });
+writeFileSync(join(folder, "names.json"), `${JSON.stringify({ vaultKey }, null, 2)}\n`);
