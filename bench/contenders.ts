@@ -8,7 +8,7 @@ import { PartySocket } from "partysocket";
 import { io } from "socket.io-client";
 import { WebSocket } from "ws";
 import { joinRoom } from "../client/index.ts";
-import { startServer } from "../test/support/server.ts";
+import { startServer, startSignalbox } from "../test/support/server.ts";
 
 /** The others have one way to send: to everyone else in the room. */
 const relayed = (send, close) => ({ send, sendLive: send, broadcast: send, close });
@@ -18,8 +18,6 @@ async function startProcess(file) {
   const [port] = await once(child, "message");
   return { port, stop: () => child.kill() };
 }
-
-export const startSignalbox = (vars) => startServer(vars, { entry: "worker/index.ts" });
 
 async function signalbox() {
   const server = await startSignalbox();

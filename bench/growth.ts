@@ -2,7 +2,7 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { createKey, secure } from "../client/e2ee/index.ts";
 import { joinRoom } from "../client/index.ts";
-import { startSignalbox } from "./contenders.ts";
+import { startSignalbox } from "../test/support/server.ts";
 import { gather } from "./crowd.ts";
 import { expecting, interleave, range, texts, timed } from "./measure.ts";
 import { startPage, timeSetUps } from "./set-ups.ts";

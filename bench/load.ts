@@ -1,20 +1,28 @@
-// npm run load: the time and memory that crowds take, from their first join.
+// npm run load -- [WORD]: the time and memory that crowds take, and the memory for the worst inputs.
 import assert from "node:assert/strict";
-import { startServer } from "../test/support/server.ts";
+import { startServer, startSignalbox } from "../test/support/server.ts";
 import { gather } from "./crowd.ts";
-import { peakMemory } from "./memory.ts";
+import { EXTREMES } from "./extremes.ts";
+import { resetPeak, workerdMemory } from "./memory.ts";
 
 const MESSAGES_EACH = 20;
+const CROWDS = [
+  [1, 100],
+  [1, 1000],
+  [100, 2],
+  [1000, 2],
+];
 const seconds = (ms) => Number((ms / 1000).toFixed(1));
+const wanted = (title) => title.toLowerCase().includes(process.argv[2]?.toLowerCase() ?? "");
 
-async function run(rooms, size) {
-  const server = await startServer({}, { entry: "worker/index.ts" });
+async function runCrowd(rooms, size) {
+  const server = await startSignalbox();
   const started = performance.now();
   const crowd = await gather(server.url, rooms, size);
   const joining = performance.now() - started;
   const sending = await crowd.passAround(MESSAGES_EACH);
   for (const { peers } of crowd.members) assert.equal(peers.size, size - 1);
-  const memory = peakMemory();
+  const { peak } = workerdMemory();
   await server.dispose();
   crowd.close();
   return {
@@ -22,19 +30,38 @@ async function run(rooms, size) {
     "joining, s": seconds(joining),
     "messages, all checked": rooms * size * MESSAGES_EACH,
     "sending, s": seconds(sending),
-    "workerd peak, MB": memory,
+    "workerd peak, MB": peak,
   };
 }
 
-setTimeout(() => assert.fail("The load run took over ten minutes"), 600_000).unref();
-const rows = [];
-for (const [rooms, size] of [
-  [1, 100],
-  [1, 1000],
-  [100, 2],
-  [1000, 2],
-]) {
-  console.log(`${rooms} room(s) of ${size}`);
-  rows.push(await run(rooms, size));
+async function peakAboveIdle(prepare, entry) {
+  const server = await startServer({}, { entry });
+  await fetch(`${server.url}/v1/rooms/warm/mail?to=a`, { method: "POST" });
+  const work = await prepare(server);
+  resetPeak();
+  const { now: idle } = workerdMemory();
+  await work();
+  const { peak } = workerdMemory();
+  await server.dispose();
+  return peak - idle;
 }
-console.table(rows);
+
+const runExtreme = async (title, prepare) => ({
+  input: title,
+  "peak above idle, MB": await peakAboveIdle(prepare, "bench/collecting-worker.ts"),
+  "with garbage": await peakAboveIdle(prepare, "worker/index.ts"),
+});
+
+process.env.MINIFLARE_WORKERD_V8_FLAGS = "--expose-gc";
+setTimeout(() => assert.fail("The load run took over fifteen minutes"), 900_000).unref();
+const [crowds, extremes] = [[], []];
+for (const [rooms, size] of wanted("crowds") ? CROWDS : []) {
+  console.log(`${rooms} room(s) of ${size}`);
+  crowds.push(await runCrowd(rooms, size));
+}
+for (const [title, prepare] of Object.entries(EXTREMES)) {
+  if (!wanted(`worst: ${title}`)) continue;
+  console.log(title);
+  extremes.push(await runExtreme(title, prepare));
+}
+for (const rows of [crowds, extremes]) if (rows.length) console.table(rows);

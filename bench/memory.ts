@@ -1,13 +1,26 @@
-import { existsSync, readFileSync } from "node:fs";
+// The memory of this process's workerd. Nothing is known where there is no /proc.
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 
-/** The peak resident memory of this process's workerd, in MB. Undefined where there is no /proc. */
-export function peakMemory() {
+function workerdFolder() {
   const children = `/proc/self/task/${process.pid}/children`;
   if (!existsSync(children)) return undefined;
-  const status = readFileSync(children, "utf8")
+  return readFileSync(children, "utf8")
     .trim()
     .split(" ")
-    .map((pid) => readFileSync(`/proc/${pid}/status`, "utf8"))
-    .findLast((text) => text.startsWith("Name:\tworkerd"));
-  return Math.round(Number(/VmHWM:\s+(\d+)/.exec(status)[1]) / 1024);
+    .map((pid) => `/proc/${pid}`)
+    .findLast((folder) => readFileSync(`${folder}/comm`, "utf8") === "workerd\n");
+}
+
+/** Resident MB: now, and at the peak. */
+export function workerdMemory() {
+  const folder = workerdFolder();
+  if (!folder) return {};
+  const status = readFileSync(`${folder}/status`, "utf8");
+  const read = (field) => Math.round(Number(RegExp(`${field}:\\s+(\\d+)`).exec(status)[1]) / 1024);
+  return { now: read("VmRSS"), peak: read("VmHWM") };
+}
+
+export function resetPeak() {
+  const folder = workerdFolder();
+  if (folder) writeFileSync(`${folder}/clear_refs`, "5");
 }

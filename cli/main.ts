@@ -30,7 +30,11 @@ function commandOf([name, ...args]: string[]): () => Promise<boolean> {
     const origin = values.origin && new URL(targetOf(values.origin).url).origin;
     return async () => {
       if (env.AUTH_SECRET)
-        target.token ??= await createToken(env.AUTH_SECRET, { room: "*", ttlSeconds: 300 });
+        target.token ??= await createToken(env.AUTH_SECRET, {
+          room: "*",
+          aud: env.AUTH_AUDIENCE,
+          ttlSeconds: 300,
+        });
       return doctor(target, origin);
     };
   }

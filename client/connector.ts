@@ -100,13 +100,14 @@ export class HandshakeserverConnector implements ReadWriteInterface {
     // A read stands in for the socket, and also learns the reason if we are being refused.
     const retry = async (): Promise<void> => {
       release();
+      let cause: SignalboxError | undefined;
       try {
         await show(await this.#fetch());
       } catch (error) {
-        if (!stopped && !isPassing(error as SignalboxError))
-          return void onError(error as SignalboxError);
+        cause = error as SignalboxError;
+        if (!stopped && !isPassing(cause)) return void onError(cause);
       }
-      if (!stopped) timer = setTimeout(connect, backoff(failures++));
+      if (!stopped) timer = setTimeout(connect, backoff(failures++, cause));
     };
 
     const connect = async (): Promise<void> => {

@@ -1,7 +1,13 @@
 /** Reaching the service: its URL, the token, and HTTP requests. */
 import type { Bytes } from "../protocol/bytes.ts";
-import { coded, type ErrorBody, SignalboxError } from "../protocol/errors.ts";
-import { PROTOCOL, TOKEN_PREFIX } from "../protocol/frames.ts";
+import {
+  coded,
+  type ErrorBody,
+  type ErrorCode,
+  isPlatformRefusal,
+  SignalboxError,
+} from "../protocol/errors.ts";
+import { PLATFORM_RETRY_MS, PROTOCOL, TOKEN_PREFIX } from "../protocol/frames.ts";
 
 export interface ServiceOptions {
   /** A JWT, or a function that is asked for a fresh one on each connect. */
@@ -47,8 +53,12 @@ export async function tokenOf({ token }: ServiceOptions): Promise<string | undef
   return token;
 }
 
-export const fromBody = ({ code, message }: ErrorBody): SignalboxError =>
-  new SignalboxError(code, message);
+export const fromBody = ({
+  code,
+  cause,
+  message,
+}: ErrorBody & { cause?: ErrorCode }): SignalboxError =>
+  new SignalboxError(cause && isPlatformRefusal(cause) ? cause : code, message);
 
 export const unreachable = (cause?: unknown): SignalboxError =>
   new SignalboxError(
@@ -101,8 +111,12 @@ export function openSocket(
 
 /** Whether trying again could end differently. */
 export const isPassing = ({ code }: ErrorBody): boolean =>
+  isPlatformRefusal(code) ||
   /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
 
-/** Doubles from 100 ms to 6 s, with jitter, so that clients do not all return at once. */
-export const backoff = (failures: number): number =>
-  Math.min(6000, 100 * 2 ** failures) * (0.5 + Math.random() / 2);
+/** Doubles from 100 ms to 6 s, or takes minutes. Jitter keeps clients from all returning at once. */
+export const backoff = (failures: number, cause?: ErrorBody): number =>
+  (cause && isPlatformRefusal(cause.code)
+    ? 2 * PLATFORM_RETRY_MS
+    : Math.min(6000, 100 * 2 ** failures)) *
+  (0.5 + Math.random() / 2);

@@ -9,6 +9,8 @@ export interface TokenOptions {
   room: string;
   /** The name that the holder may use as its id. */
   sub?: string | undefined;
+  /** The deployment's `AUTH_AUDIENCE`, if it has one. */
+  aud?: string | undefined;
   /** One hour by default. */
   ttlSeconds?: number | undefined;
 }
@@ -29,7 +31,7 @@ export async function createToken(secret: string, options: TokenOptions): Promis
   const sub = options.sub === undefined ? undefined : checkName(options.sub, "token's sub");
   const exp = Math.ceil(Date.now() / 1000 + ttlSeconds);
 
-  const signed = `${part({ alg: "HS256", typ: "JWT" })}.${part({ room, sub, exp })}`;
+  const signed = `${part({ alg: "HS256", typ: "JWT" })}.${part({ room, sub, aud: options.aud, exp })}`;
   const algorithm = { name: "HMAC", hash: "SHA-256" };
   const key = await crypto.subtle.importKey("raw", toUtf8(secret.trim()), algorithm, false, [
     "sign",

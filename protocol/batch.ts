@@ -37,12 +37,7 @@ export class BatchWriter {
     let size = source.length;
 
     if (size <= maxBytes) {
-      const needed = start + (text ? size * 3 : size);
-      if (needed > this.#buffer.length) {
-        const written = this.bytes();
-        this.#buffer = new Uint8Array(needed + this.size * 3);
-        this.#buffer.set(written);
-      }
+      this.#reserve(start + (text ? size * 3 : size));
       if (typeof source !== "string") this.#buffer.set(source, start);
       else size = encoder.encodeInto(source, this.#buffer.subarray(start)).written;
     }
@@ -58,8 +53,23 @@ export class BatchWriter {
     this.count++;
   }
 
+  /** Copies in a message of another batch, header and all. */
+  addEncoded(message: Uint8Array): void {
+    this.#reserve(this.size + message.length);
+    this.#buffer.set(message, this.size);
+    this.size += message.length;
+    this.count++;
+  }
+
   bytes(): Bytes {
     return this.#buffer.subarray(0, this.size);
+  }
+
+  #reserve(needed: number): void {
+    if (needed <= this.#buffer.length) return;
+    const written = this.bytes();
+    this.#buffer = new Uint8Array(needed + this.size * 3);
+    this.#buffer.set(written);
   }
 }
 
@@ -69,24 +79,36 @@ export const tooLarge = (what: string, size: number, limit: number): SignalboxEr
     `The ${what} has ${size} bytes; the limit is ${limit}. Send less`,
   );
 
-/** Visits each message by its offsets: its label spans `label` to `data`, its data `data` to `end`. */
+/** The message whose header starts at `at`: its label spans `label` to `data`, its data `data` to `end`. */
+export function messageAt(
+  batch: Uint8Array,
+  at: number,
+): { kind: number; label: number; data: number; end: number } {
+  let size = 0;
+  for (let i = 0; i < 4; i++) size = size * 256 + (batch[at + i] as number);
+  const label = at + HEADER_BYTES;
+  const data = label + (batch[at + 5] as number);
+  // Written so that NaN, from a header that is cut short, fails too.
+  if (!(data + size <= batch.length)) {
+    throw new SignalboxError("bad_frame", "A batch has a false length");
+  }
+  return { kind: batch[at + 4] as number, label, data, end: data + size };
+}
+
 export function walkBatch(
   batch: Uint8Array,
   visit: (kind: number, label: number, data: number, end: number) => void,
 ): void {
   for (let at = 0; at < batch.length; ) {
-    let size = 0;
-    for (let i = 0; i < 4; i++) size = size * 256 + (batch[at++] as number);
-    const kind = batch[at++] as number;
-    const data = (batch[at++] as number) + at;
-    // Written so that NaN, from a header that is cut short, fails too.
-    if (!(data + size <= batch.length)) {
-      throw new SignalboxError("bad_frame", "A batch has a false length");
-    }
-    visit(kind, at, data, data + size);
-    at = data + size;
+    const { kind, label, data, end } = messageAt(batch, at);
+    visit(kind, label, data, end);
+    at = end;
   }
 }
+
+/** Whether the message's data is an encoded value, and not bare text or bytes. */
+export const isValueKind = (kind: number): boolean =>
+  (kind & KIND_MASK) !== KIND_TEXT && (kind & KIND_MASK) !== KIND_BYTES;
 
 export function decodeMessage(kind: number, data: Uint8Array): unknown {
   try {

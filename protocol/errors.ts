@@ -39,9 +39,15 @@ export type ErrorCode =
   // The deployment
   | "bad_setting"
   | "internal"
+  | "allowance_spent"
+  | "overloaded"
   // The TxLike contract, under the names that NoisyTransfer gave them
   | "NC_TX_SEND"
   | "NC_TRANSPORT_FLUSH_TIMEOUT";
+
+/** The platform refuses work. Trying again soon would only add to it. */
+export const isPlatformRefusal = (code: ErrorCode): boolean =>
+  code === "allowance_spent" || code === "overloaded";
 
 /** An error as it travels in a frame or an HTTP answer. */
 export interface ErrorBody {

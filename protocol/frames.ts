@@ -3,7 +3,7 @@
  * frames, encoded as one value.
  */
 import type { Bytes } from "./bytes.ts";
-import type { ErrorBody } from "./errors.ts";
+import type { ErrorBody, ErrorCode } from "./errors.ts";
 
 export const PROTOCOL = "signalbox.v1";
 /** A browser can set no header on an upgrade but the subprotocols, so these travel there. */
@@ -27,8 +27,11 @@ export const LEASE_MS = 22_000;
 export const HIDDEN_LEASE_MS = 150_000;
 /** How long a member whose connection broke stays in rosters, so that a reconnect is no leave. */
 export const GRACE_MS = 10_000;
-/** How long the Worker holds an HTTP poll. Each poll renews the lease. */
+/** How long the Worker holds an HTTP poll at most. Each poll renews the lease. */
 export const POLL_MS = 18_000;
+
+/** The least wait after the platform has refused work. */
+export const PLATFORM_RETRY_MS = 180_000;
 
 /** The close code of a client that means to come back, and of a server that ends a connection. */
 export const CLOSE_BROKEN = 4000;
@@ -50,6 +53,8 @@ export interface Hello {
   client: string;
   /** Rises with each connection, so that one that was held up cannot displace a later one. */
   attempt?: number | undefined;
+  /** From the last welcome, so that a client that returns does not displace a newer one. */
+  since?: number | undefined;
   /** From the last welcome. With it `after` means "received"; without it, "handled". */
   life?: string | undefined;
   after?: number | undefined;
@@ -79,6 +84,8 @@ export interface PeerEntry {
 export interface Welcome {
   type: "welcome";
   id: string;
+  /** When this client first joined. */
+  since?: number;
   /** Names this mailbox's numbering. It changes when the mailbox is made anew. */
   life: string;
   /** Delivery goes on after this number. */
@@ -109,4 +116,4 @@ export type ServerFrame =
   | { type: "acked" }
   | { type: "mark"; tag: number }
   | { type: "slow"; ms: number }
-  | ({ type: "error" } & ErrorBody);
+  | ({ type: "error"; cause?: ErrorCode } & ErrorBody);

@@ -8,7 +8,7 @@
 import { type Bytes, concat, fromUtf8, toUtf8, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 
-const MAX_DEPTH = 256;
+export const MAX_DEPTH = 256;
 const LINE_FEED = 10;
 
 function refuse(what: string): never {
@@ -53,40 +53,55 @@ export function encodeValue(root: unknown): Bytes {
   }
 }
 
-/**
- * Gives a value or a `bad_value` error, whatever the input. Bytes in the value are copies, unless
- * `share` is set: then they are views that keep the input alive.
- */
-export function decodeValue(input: Uint8Array, share?: boolean): unknown {
+/** A value's JSON, and the function that gives what a string in it which starts with NUL stands for. */
+export function splitValue(
+  input: Uint8Array,
+  share?: boolean,
+): { json: string; resolve(marked: string): string | Uint8Array } {
+  const split = input.indexOf(LINE_FEED);
+  const firstLine = split < 0 ? "" : fromUtf8(input.subarray(0, split));
   // JSON may hold line feeds of its own when a person wrote it, but it then has no byte markers.
-  let split = input.indexOf(LINE_FEED);
+  const hasBytes = firstLine.includes("\\u0000");
   let unclaimed = input.length - split - 1;
-
-  function revive(value: unknown, depth: number): unknown {
-    if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
-    if (typeof value === "string" && value[0] === "\0") {
-      if (value[1] === "\0") return value.slice(1);
-      const [, offset, length] = /^.(\d+):(\d+)$/.exec(value) ?? [];
+  return {
+    json: hasBytes ? firstLine : fromUtf8(input),
+    resolve(marked) {
+      if (marked[1] === "\0") return marked.slice(1);
+      const [, offset, length] = /^.(\d+):(\d+)$/.exec(marked) ?? [];
       const start = split + 1 + Number(offset);
       const end = start + Number(length);
       // Counting what is claimed stops many markers from each copying the same bytes.
       unclaimed -= end - start;
-      if (!(split >= 0 && unclaimed >= 0 && end <= input.length)) refuse("A false length");
+      if (!(hasBytes && unclaimed >= 0 && end <= input.length)) refuse("A false length");
       return share ? input.subarray(start, end) : new Uint8Array(input.subarray(start, end));
-    }
-    if (value && typeof value === "object") {
-      const holder = value as Record<string, unknown>;
-      for (const key of Object.keys(holder)) holder[key] = revive(holder[key], depth + 1);
-    }
-    return value;
-  }
+    },
+  };
+}
 
+/**
+ * Gives a value or a `bad_value` error, whatever the input. Bytes in the value are copies, unless
+ * `share` is set: then they are views that keep the input alive. `inspect` may refuse the JSON
+ * before it is parsed.
+ */
+export function decodeValue(
+  input: Uint8Array,
+  share?: boolean,
+  inspect?: (json: string) => void,
+): unknown {
   try {
-    let json = fromUtf8(split < 0 ? input : input.subarray(0, split));
-    if (split >= 0 && !json.includes("\\u0000")) {
-      split = -1;
-      json = fromUtf8(input);
-    }
+    const { json, resolve } = splitValue(input, share);
+    const revive = (value: unknown, depth: number): unknown => {
+      if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
+      if (typeof value === "string") return value[0] === "\0" ? resolve(value) : value;
+      if (Array.isArray(value)) {
+        for (let i = 0; i < value.length; i++) value[i] = revive(value[i], depth + 1);
+      } else if (value && typeof value === "object") {
+        const holder = value as Record<string, unknown>;
+        for (const key of Object.keys(holder)) holder[key] = revive(holder[key], depth + 1);
+      }
+      return value;
+    };
+    inspect?.(json);
     return revive(JSON.parse(json), 0);
   } catch (cause) {
     // The parser's own message quotes the input, which must not reach a log.

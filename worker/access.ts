@@ -4,7 +4,7 @@ import { TOKEN_PREFIX } from "../protocol/frames.ts";
 import type { Access, Context } from "./context.ts";
 import { limitRequests } from "./rates.ts";
 import { bearerToken, fromSubprotocol } from "./requests.ts";
-import { checkToken } from "./tokens.ts";
+import { type Claims, checkScope, checkToken } from "./tokens.ts";
 
 export interface Grant {
   /** When the token runs out, in ms. */
@@ -14,12 +14,26 @@ export interface Grant {
   sub?: string | undefined;
 }
 
-export async function admit(c: Context, access: Access): Promise<Grant> {
-  const { authSecret, authorize } = c.var.signalbox;
-  await limitRequests(c);
+/** What a caller has shown, before it is known as whom it acts. */
+export interface Credentials {
+  token: string | undefined;
+  claims: Claims | undefined;
+}
 
+/** The first half of `admit`, for a route that learns the id from a body, and must not read it yet. */
+export async function authenticate(c: Context, room: string | undefined): Promise<Credentials> {
+  const { authSecret, authAudience } = c.var.signalbox;
+  await limitRequests(c);
   const token = bearerToken(c) ?? fromSubprotocol(c, TOKEN_PREFIX) ?? c.req.param("signalboxToken");
-  const claims = authSecret ? await checkToken(token, authSecret, access) : undefined;
+  const claims = authSecret ? await checkToken(token, authSecret, authAudience) : undefined;
+  if (claims) checkScope(claims, { room });
+  return { token, claims };
+}
+
+export async function admit(c: Context, access: Access, shown?: Credentials): Promise<Grant> {
+  const { authorize } = c.var.signalbox;
+  const { token, claims } = shown ?? (await authenticate(c, access.room));
+  if (claims) checkScope(claims, access);
   if (authorize && (await authorize({ ...access, token }, c)) !== true) {
     throw new SignalboxError(
       "forbidden",

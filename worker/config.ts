@@ -6,7 +6,7 @@ import {
   readList,
   readText,
   type Variables,
-} from "../durable-objects/settings.ts";
+} from "../durable-objects/shared/settings.ts";
 import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
 
 export interface Config {
@@ -14,6 +14,7 @@ export interface Config {
   /** Unset when any origin is allowed. */
   origins: string[] | undefined;
   authSecret: string | undefined;
+  authAudience: string | undefined;
   adminToken: string | undefined;
   demo: boolean;
 }
@@ -46,6 +47,14 @@ function readSecret(variables: Variables, name: string): string | undefined {
   return secret.trim();
 }
 
+function readAudience(variables: Variables): string | undefined {
+  const audience = readText(variables, "AUTH_AUDIENCE");
+  if (audience !== undefined && variables.AUTH_SECRET === undefined) {
+    throw badSetting("AUTH_SECRET", "must be set, because AUTH_AUDIENCE is");
+  }
+  return audience;
+}
+
 /** On, unless it says otherwise. */
 function readSwitch(variables: Variables, name: string): boolean {
   const text = readText(variables, name) ?? "on";
@@ -61,6 +70,7 @@ export function readConfig(variables: Variables): Config {
     limits: readLimits(variables),
     origins: readOrigins(variables),
     authSecret: readSecret(variables, "AUTH_SECRET"),
+    authAudience: readAudience(variables),
     adminToken: readSecret(variables, "ADMIN_TOKEN"),
     demo: readSwitch(variables, "DEMO"),
   };

@@ -1,6 +1,6 @@
 import type { Hono, Context as HonoContext } from "hono";
-import type { Room } from "../durable-objects/room.ts";
-import type { Slot } from "../durable-objects/slot.ts";
+import type { Room } from "../durable-objects/objects/room.ts";
+import type { Slot } from "../durable-objects/objects/slot.ts";
 import type { Config } from "./config.ts";
 
 /** The bindings that the app needs. Its variables stand beside them. */

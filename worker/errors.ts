@@ -1,9 +1,9 @@
 /** The one error boundary: whatever a route throws becomes a coded answer here. */
 import { routePath } from "hono/route";
-import { errorPacket, report } from "../durable-objects/faults.ts";
-import { upgraded } from "../durable-objects/sockets.ts";
+import { errorPacket, report } from "../durable-objects/shared/faults.ts";
+import { upgraded } from "../durable-objects/shared/sockets.ts";
 import type { ErrorBody, ErrorCode } from "../protocol/errors.ts";
-import { CLOSE_BROKEN } from "../protocol/frames.ts";
+import { CLOSE_BROKEN, PLATFORM_RETRY_MS } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
 import { isUpgrade, subprotocols } from "./requests.ts";
 
@@ -23,6 +23,8 @@ const STATUS: Partial<Record<ErrorCode, number>> = {
   room_full: 429,
   internal: 500,
   bad_setting: 500,
+  allowance_spent: 503,
+  overloaded: 503,
 };
 
 export function errorResponse(c: Context, error: ErrorBody): Response {
@@ -34,6 +36,7 @@ export function errorResponse(c: Context, error: ErrorBody): Response {
   }
   if (status === 401) headers.set("WWW-Authenticate", "Bearer");
   if (status === 429) headers.set("Retry-After", "10");
+  if (status === 503) headers.set("Retry-After", `${PLATFORM_RETRY_MS / 1000}`);
   return Response.json({ error }, { status, headers });
 }
 

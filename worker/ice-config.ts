@@ -1,5 +1,10 @@
 /** The settings behind `/v1/ice`. */
-import { badSetting, readList, readText, type Variables } from "../durable-objects/settings.ts";
+import {
+  badSetting,
+  readList,
+  readText,
+  type Variables,
+} from "../durable-objects/shared/settings.ts";
 
 const DEFAULT_STUN = ["stun:stun.cloudflare.com:3478"];
 

@@ -2,9 +2,9 @@
 import { createApp } from "./app.ts";
 import type { Routes } from "./context.ts";
 
-export { PairingCode } from "../durable-objects/pairing-code.ts";
-export { Room } from "../durable-objects/room.ts";
-export { Slot } from "../durable-objects/slot.ts";
+export { PairingCode } from "../durable-objects/objects/pairing-code.ts";
+export { Room } from "../durable-objects/objects/room.ts";
+export { Slot } from "../durable-objects/objects/slot.ts";
 export type { Access, AppOptions, Bindings } from "./context.ts";
 export { createApp };
 

@@ -1,13 +1,13 @@
 /** From a name to the object that holds it. */
-import type { Ticket } from "../durable-objects/dialects/index.ts";
-import { type Outcome, unwrap } from "../durable-objects/faults.ts";
-import { ENTRANCE_HEADER, type Room } from "../durable-objects/room.ts";
-import { badSetting } from "../durable-objects/settings.ts";
-import type { Entrance } from "../durable-objects/switchboard.ts";
+import type { Entrance, Question, Room, Ticket } from "../durable-objects/objects/room.ts";
+import { type Outcome, unwrap } from "../durable-objects/shared/faults.ts";
+import { ENTRANCE_HEADER } from "../durable-objects/shared/headers.ts";
+import { badSetting } from "../durable-objects/shared/settings.ts";
 import { toBase64 } from "../protocol/bytes.ts";
 import { encodeValue } from "../protocol/value.ts";
 import type { Bindings, Context } from "./context.ts";
 import { requireUpgrade } from "./requests.ts";
+import { bodyResponse } from "./responses.ts";
 
 /** Each has objects of its own, so that no dialect's names reach another's rooms. */
 export const SPACES = ["room", "topics", "uniwrtc", "dcp"] as const;
@@ -27,6 +27,12 @@ export const roomNamed = (
   name: string,
   space: Space = "room",
 ): DurableObjectStub<Room> => binding(c, "SIGNALBOX_ROOMS").getByName(`${space}:${name}`);
+
+/** Has a dialect answer the request. */
+export async function ask(room: DurableObjectStub<Room>, question: Question): Promise<Response> {
+  const { status, body } = unwrap(await room.ask(question));
+  return bodyResponse(body, status);
+}
 
 /** Opens a socket to the room. Nothing of the client's own request goes along. */
 export async function socketTo(

@@ -36,6 +36,36 @@ export function nameInPath(c: Context, param: string, what: string): string {
   return nameFromSegment(new URL(c.req.url).pathname.split("/")[index] ?? "", what);
 }
 
+/** What people try, and what they meant to do. */
+const MISTAKEN_PARAMETERS: Record<string, string> = {
+  from: "The sender is ?id=",
+  live: "Live messages need a session: use the client",
+  label: "Labels need a session: use the client",
+  token: "The token goes in the header Authorization: Bearer",
+  secret: "The secret goes in the header Signalbox-Secret",
+  after: "Use ?cursor=",
+};
+
+/**
+ * Refuses a parameter that would be ignored. One that starts with "_" only gets past caches, and
+ * others may be meant for the deployment's own `authorize`.
+ */
+export function checkQuery(c: Context, known: string[]): void {
+  for (const [name, values = []] of Object.entries(c.req.queries())) {
+    const refuse = (cause: string): never => {
+      throw new SignalboxError("bad_request", `?${name.slice(0, 40)}= ${cause}`);
+    };
+    if (known.includes(name)) {
+      if (values.length > 1) refuse(`is given ${values.length} times. Make one request for each`);
+    } else if (!name.startsWith("_")) {
+      const remedy = Object.hasOwn(MISTAKEN_PARAMETERS, name) && MISTAKEN_PARAMETERS[name];
+      const mayBeForHook = c.var.signalbox.authorize && (!remedy || name === "token");
+      if (!mayBeForHook)
+        refuse(`is not known here. ${remedy || `This route takes ${known.join(" and ")}`}`);
+    }
+  }
+}
+
 /** The id that a name or a secret stands for. */
 export async function identify(
   name: string | undefined,

@@ -1,4 +1,3 @@
-import { NO_LABEL } from "../../protocol/batch.ts";
 import { toUtf8 } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
@@ -54,7 +53,7 @@ export function openEndpoint(
       return inbox.deliveredUpTo;
     },
     flush: () =>
-      quiet(Promise.all(outbox.pending(peer).map(({ promise }) => promise)).then(() => {})),
+      quiet(Promise.all(outbox.outcomes(peer).map(({ promise }) => promise)).then(() => {})),
     close: () => (peer ? end() : member.close()),
   };
   subscriptions.add(member.closes.add(end));
@@ -63,12 +62,12 @@ export function openEndpoint(
 
 export function openChannel(member: Member, peerId: string, name?: string): Channel {
   const peer = checkName(peerId, "peer's id");
-  const label = name ? checkName(name, "label", 255) : "";
-  const labelBytes = label ? toUtf8(label) : NO_LABEL;
-  const endpoint = openEndpoint(member, routeOf(peer, label), peer);
+  const text = name ? checkName(name, "label", 255) : "";
+  const label = { text, bytes: toUtf8(text) };
+  const endpoint = openEndpoint(member, routeOf(peer, text), peer);
   const send: Channel["send"] = (data, options) => {
     if (endpoint.closed) throw sendAfterClose();
-    return member.send(peer, data, labelBytes, options?.live);
+    return member.send(peer, data, label, options?.live);
   };
   return Object.assign(endpoint, { send });
 }

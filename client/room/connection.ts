@@ -198,7 +198,7 @@ export class Connection {
       typeof this.#options.token === "function" &&
       ++this.#expiries <= TOKEN_TRIES;
     this.#release();
-    this.#timer = setTimeout(() => this.#connect(), backoff(this.#failures++));
+    this.#timer = setTimeout(() => this.#connect(), backoff(this.#failures++, error));
     this.#events.down(error, wasUp, !renewable && !isPassing(error));
   }
 

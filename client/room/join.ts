@@ -1,10 +1,10 @@
-import { NO_LABEL } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName, roomPath } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
 import { baseUrl, SERVICE } from "../service.ts";
 import { openChannel, openEndpoint } from "./channel.ts";
 import { Member, roomClosed } from "./member.ts";
+import { PLAIN } from "./outbox.ts";
 import type { Channel, Endpoint, JoinOptions, Room } from "./types.ts";
 
 /**
@@ -54,13 +54,13 @@ function roomOf(member: Member): Room {
       try {
         if (!checked || to !== given) checked = checkName(to, "recipient");
         given = to;
-        return member.send(checked, data, NO_LABEL, options?.live);
+        return member.send(checked, data, PLAIN, options?.live);
       } catch (error) {
         member.report(error as SignalboxError);
         return quiet(Promise.reject(error));
       }
     },
-    broadcast: (data) => void member.send(undefined, data, NO_LABEL),
+    broadcast: (data) => void member.send(undefined, data, PLAIN),
     setMeta: (meta) => member.setMeta(meta),
     onPresence(listener) {
       roster.watch();

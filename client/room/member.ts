@@ -20,7 +20,7 @@ import {
 import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
 import { Connection } from "./connection.ts";
 import { Inbox } from "./inbox.ts";
-import { Outbox } from "./outbox.ts";
+import { type Label, Outbox } from "./outbox.ts";
 import { Roster } from "./roster.ts";
 import type { JoinOptions } from "./types.ts";
 
@@ -66,6 +66,7 @@ export class Member {
   #meta: Bytes | undefined;
   /** The `meta` that the server has, or will have from the hello on its way. */
   #sentMeta: Bytes | undefined;
+  #since: number | undefined;
   #lastFailure: SignalboxError | undefined;
   #scheduled = false;
   /** How many packets have gone out within the second `#second`. */
@@ -103,6 +104,7 @@ export class Member {
           id,
           secret,
           client,
+          since: this.#since,
           life,
           after: life ? received : options.deliveredUpTo,
           meta: this.#meta,
@@ -113,7 +115,10 @@ export class Member {
       down: (error, wasUp, final) => {
         this.#lastFailure = error;
         // Worth waiting out for a member, but a newcomer is better told at once.
-        if (final || (!this.id && /room_full|bad_setting/.test(error.code)))
+        if (
+          final ||
+          (!this.id && /room_full|bad_setting|allowance_spent|overloaded/.test(error.code))
+        )
           return void this.close(error);
         this.roster.pause();
         if (wasUp) this.downs.emit(error);
@@ -122,7 +127,7 @@ export class Member {
   }
 
   /** `to` is undefined for a broadcast. */
-  send(to: string | undefined, data: unknown, label: Bytes, live?: boolean): Promise<void> {
+  send(to: string | undefined, data: unknown, label: Label, live?: boolean): Promise<void> {
     if (this.closed) throw roomClosed();
     this.#schedule();
     if (to && !live) return this.outbox.send(to, data, label);
@@ -144,8 +149,8 @@ export class Member {
     this.left = this.#leave();
     const error = reason ?? roomClosed();
     this.joined.reject(error);
-    const unsent = this.outbox.pending();
-    for (const batch of unsent) batch.reject(error);
+    const unsent = this.outbox.outcomes();
+    for (const { reject } of unsent) reject(error);
     if (this.id && (reason || unsent.length)) this.report(error);
     this.closes.emit(reason);
   }
@@ -196,6 +201,7 @@ export class Member {
         break;
       case "welcome":
         this.id = frame.id;
+        this.#since = frame.since;
         this.#pause(0);
         Object.assign(outbox.limits, frame.limits);
         outbox.retry(undefined, true);

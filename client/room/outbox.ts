@@ -1,28 +1,21 @@
 /** Gathers what is sent into batches, and keeps each durable one until the server has stored it. */
-import { BatchWriter } from "../../protocol/batch.ts";
+import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { type ClientFrame, MESSAGE_CHARGE, type Welcome } from "../../protocol/frames.ts";
 import { type Deferred, deferred } from "../events.ts";
+import { Lane, type PendingBatch } from "./lane.ts";
 
 /** Full batches to one member that may be on their way at once. */
 const MAX_IN_FLIGHT = 8;
 
-interface Batch extends Deferred {
-  writer: BatchWriter;
-  /** Given when it first goes out. From then on it never changes, so that a repeat is exact. */
-  n?: number;
+/** A channel's label, as text and as it travels. */
+export interface Label {
+  text: string;
+  bytes: Bytes;
 }
 
-/** The mail for one member. Each has its own lane, so that a full mailbox holds up no other. */
-interface Lane {
-  batches: Batch[];
-  /** How many of them have gone out on this connection. */
-  sent: number;
-  blocked?: boolean;
-  /** `mailbox_full` has been reported, and is not again until the lane has drained. */
-  warned?: boolean;
-}
+export const PLAIN: Label = { text: "", bytes: NO_LABEL };
 
 export class Outbox {
   /** The server's, from its welcome. */
@@ -38,29 +31,32 @@ export class Outbox {
     this.#report = report;
   }
 
-  /** The messages of one batch share one promise. */
-  send(to: string, data: unknown, label: Bytes): Promise<void> {
-    const lane = this.#lanes.get(to) ?? { batches: [], sent: 0 };
-    const last = lane.batches.at(-1);
-    const open = last && !last.n && !this.#isFull(last.writer);
+  send(to: string, data: unknown, label: Label): Promise<void> {
+    const lane = this.#lanes.get(to) ?? new Lane();
+    const list = lane.listFor(label.text);
+    const last = list[list.length - 1];
+    const unsent = last && !last.n ? last : undefined;
+    const open = unsent && !this.#isFull(unsent.writer);
     // In a burst each batch is as large as the one before, and is spared growing to that size.
-    const batch = open
-      ? last
-      : { ...deferred(), writer: new BatchWriter(last && !last.n ? last.writer.size + 4096 : 0) };
-    batch.writer.add(data, label, this.limits.message);
+    const batch: PendingBatch = open
+      ? unsent
+      : { writer: new BatchWriter(unsent && unsent.writer.size + 4096), outcomes: new Map() };
+    batch.writer.add(data, label.bytes, this.limits.message);
     if (!open) {
-      lane.batches.push(batch);
+      list.push(batch);
       this.#lanes.set(to, lane);
       this.#ready.add(to);
     }
-    return batch.promise;
+    const outcome = batch.outcomes.get(label.text) ?? deferred();
+    batch.outcomes.set(label.text, outcome);
+    return outcome.promise;
   }
 
-  sendLive(to: string | undefined, data: unknown, label: Bytes): void {
+  sendLive(to: string | undefined, data: unknown, label: Label): void {
     const last = this.#live.at(-1);
     const open = last && last.to === to && !this.#isFull(last.writer);
     const batch = open ? last : { to, writer: new BatchWriter() };
-    batch.writer.add(data, label, this.limits.message);
+    batch.writer.add(data, label.bytes, this.limits.message);
     if (!open) this.#live.push(batch);
   }
 
@@ -71,12 +67,12 @@ export class Outbox {
       .map(({ to, writer }) => ({ type: "live", to, batch: writer.bytes() }));
     for (const to of all ? this.#lanes.keys() : this.#ready) {
       const lane = this.#lanes.get(to);
-      for (; lane && !lane.blocked; lane.sent++) {
-        const batch = lane.batches[lane.sent];
-        const waits = lane.sent >= MAX_IN_FLIGHT || (lane.sent && batch === lane.batches.at(-1));
+      for (; lane; lane.sent++) {
+        const batch = lane.queue[lane.sent];
+        const waits = lane.sent >= MAX_IN_FLIGHT || (lane.sent && batch === lane.queue.at(-1));
         if (!batch || (waits && !all)) break;
         batch.n ??= ++this.#n;
-        const prev = lane.batches[lane.sent - 1]?.n;
+        const prev = lane.queue[lane.sent - 1]?.n;
         frames.push({ type: "send", to, n: batch.n, prev, batch: batch.writer.bytes() });
       }
     }
@@ -87,42 +83,43 @@ export class Outbox {
   /** The server's answer about batch `n`: stored, or refused with `error`. */
   settle(to: string, n: number, error?: SignalboxError): void {
     const lane = this.#lanes.get(to);
-    const batch = lane?.batches[0];
+    const batch = lane?.queue[0];
     if (!lane || batch?.n !== n) return;
-    // The server has ignored the batches behind a refused one, so those go out again.
-    lane.sent = error ? 0 : Math.max(0, lane.sent - 1);
     this.#ready.add(to);
     if (error?.code === "mailbox_full") {
       const { warned } = lane;
-      lane.blocked = lane.warned = true;
+      lane.holdBack();
+      lane.warned = true;
       if (!warned) this.#report(error);
       return;
     }
-    lane.batches.shift();
-    if (!lane.batches.length) this.#lanes.delete(to);
-    if (error) {
-      batch.reject(error);
-      this.#report(error);
-    } else {
-      batch.resolve();
-    }
+    // The server has ignored the batches behind a refused one, so those go out again.
+    lane.sent = error ? 0 : Math.max(0, lane.sent - 1);
+    lane.queue.shift();
+    if (lane.isEmpty) this.#lanes.delete(to);
+    for (const { resolve, reject } of batch.outcomes.values()) error ? reject(error) : resolve();
+    if (error) this.#report(error);
   }
 
   /** Tries held mail again: for one member or all, or from the start on a new connection. */
   retry(only?: string, reconnected?: boolean): void {
     for (const [to, lane] of this.#lanes) {
       if (only && only !== to) continue;
-      lane.blocked = false;
+      lane.release();
       if (reconnected) lane.sent = 0;
       this.#ready.add(to);
     }
   }
 
   /** What is not yet stored: for one member, or for all. */
-  pending(to?: string): Batch[] {
+  pending(to?: string): PendingBatch[] {
     return to
-      ? (this.#lanes.get(to)?.batches ?? [])
-      : [...this.#lanes.values()].flatMap((lane) => lane.batches);
+      ? (this.#lanes.get(to)?.all() ?? [])
+      : [...this.#lanes.values()].flatMap((lane) => lane.all());
+  }
+
+  outcomes(to?: string): Deferred[] {
+    return this.pending(to).flatMap(({ outcomes }) => [...outcomes.values()]);
   }
 
   dropLive(): void {

@@ -1,42 +1,76 @@
+/** What a dialect is, and the little that it sees of a room. */
 import type { ErrorBody } from "../../protocol/errors.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
-import type { Guest } from "../room/groups.ts";
-import type { RoomRules } from "../room/rules.ts";
-import type { Session } from "../room/session.ts";
+import type { Delivery } from "../rules/delivery.ts";
+import type { Groups, Guest } from "../rules/groups.ts";
+import type { Records } from "../rules/records.ts";
+import type { RoomRules } from "../rules/room-rules.ts";
+import type { MemberSession } from "../rules/seat.ts";
+import type { Seating } from "../rules/seating.ts";
+import type { WireData } from "../shared/sockets.ts";
 
-export type WireData = string | Uint8Array;
+/** The room, for a dialect whose clients take a seat and have a mailbox. */
+export interface MemberRoom
+  extends Pick<RoomRules, "limits" | "holderOf" | "sendLive" | "promptSweep" | "attendance"> {
+  readonly seating: Pick<Seating, "join" | "setMeta">;
+  readonly delivery: Omit<Delivery, "obey" | "expire">;
+}
 
-/** A connection as its dialect sees it. */
-export interface Line<State> extends Session, Guest {
-  readonly room: RoomRules;
+/** The room, for a dialect whose clients take no seat and meet in groups. */
+export interface GuestRoom extends Pick<RoomRules, "limits" | "now"> {
+  readonly groups: Pick<Groups, "add" | "remove" | "members" | "send">;
+  readonly records: Pick<Records, "get" | "list" | "measure" | "put" | "delete">;
+}
+
+interface SessionOf<Room, State> {
+  readonly room: Room;
   /** The dialect's own, kept in the attachment: call `save` after a change. */
   readonly state: State;
   write(data: WireData): void;
+  end(error: unknown): void;
   /** Leaves the room at once, as after a clean close. */
   hangUp(): void;
-  /** Counts frames against the socket's budget, and gives the ms for which it should pause. */
+  /** Counts frames against the session's budget, and gives the ms for which it should pause. */
   spend(frames: number): number;
 }
 
+export type SessionOfMember<State> = SessionOf<MemberRoom, State> & MemberSession;
+export type SessionOfGuest<State> = SessionOf<GuestRoom, State> & Guest;
+
 /**
  * Translates one project's frames to and from the room's operations. A `SignalboxError` thrown
- * from `open` or `receive` ends that connection with its code, and harms no other.
+ * from `open` or `onFrame` ends that session with its code, and harms no other.
  */
-export interface Dialect<Params, State> {
-  /** The state of a new connection, from what the Worker has checked. */
+interface Translator<Params, State, Session> {
+  /** The state of a new session, from what the Worker has checked. */
   initial(params: Params): State;
-  /** Its clients take no seat, and meet in groups. */
-  guests?: boolean;
-  open?(line: Line<State>, params: Params): void;
-  receive(line: Line<State>, data: WireData): void | Promise<void>;
-  /** For a dialect whose clients take a seat. */
-  tell?(line: Line<State>, event: RoomEvent): void;
-  /** The connection has ended, however that came about. */
-  closed?(line: Line<State>): void;
-  /** Whether the reader's window has room for more mail. Without it there always is. */
-  canTake?(line: Line<State>): boolean;
-  /** It knows how far behind its reader is. Otherwise any frame is taken as a sign of reading. */
-  countsItsQueue?: boolean;
+  open?(session: Session, params: Params): void;
+  onFrame(session: Session, data: WireData): void | Promise<void>;
+  /** The session has ended, however that came about. */
+  closed?(session: Session): void;
   /** The frame that tells the client why it is being closed, if its protocol has one. */
   farewell?(error: ErrorBody): WireData;
+}
+
+export interface MemberDialect<Params, State>
+  extends Translator<Params, State, SessionOfMember<State>> {
+  serves: "members";
+  tell(session: SessionOfMember<State>, event: RoomEvent): void;
+  /** Whether the reader's window has space for more mail. */
+  hasWindow(session: SessionOfMember<State>): boolean;
+}
+
+export interface GuestDialect<Params, State>
+  extends Translator<Params, State, SessionOfGuest<State>> {
+  serves: "guests";
+  /** A guest that has been silent for longer gives way to a newcomer, when the room is full. */
+  silenceMs: number;
+}
+
+export type Dialect = MemberDialect<unknown, unknown> | GuestDialect<unknown, unknown>;
+
+/** What a dialect says to an HTTP request. The body is JSON, or if bytes, an encoded value. */
+export interface Answer {
+  status: number;
+  body: string | Uint8Array;
 }

@@ -1,26 +1,56 @@
-import { dcp } from "./dcp/sockets.ts";
-import type { Dialect } from "./dialect.ts";
+/** The table of dialects. Nothing else in a room names one. */
+import { dcpRequests } from "./dcp/http.ts";
+import { dcpSockets } from "./dcp/sockets.ts";
+import type { Answer, Dialect, GuestRoom, MemberRoom } from "./dialect.ts";
 import { native } from "./native.ts";
 import { noisytransfer } from "./noisytransfer.ts";
+import { plain } from "./plain.ts";
 import { topics } from "./topics.ts";
 import { uniwrtc } from "./uniwrtc.ts";
 
-/** Attachments store these names, so a released one never changes. */
-export const dialects = { native, noisytransfer, topics, uniwrtc, dcp };
+/** Each has sessions, HTTP requests, or both. Attachments store these names, so none ever changes. */
+const DIALECTS = {
+  native: { sessions: native },
+  plain: { requests: plain },
+  noisytransfer: { sessions: noisytransfer },
+  topics: { sessions: topics },
+  uniwrtc: { sessions: uniwrtc },
+  dcp: { sessions: dcpSockets, requests: dcpRequests },
+};
 
-export type DialectName = keyof typeof dialects;
+type Table = typeof DIALECTS;
 
-/** What the Worker hands a room with a connection that it has checked and authorised. */
+/** What the Worker hands a room with a session that it has checked and authorised. */
 export type Ticket = {
-  [Name in DialectName]: {
-    dialect: Name;
-    params: Parameters<(typeof dialects)[Name]["initial"]>[0];
-    /** When the token runs out, in ms. */
-    expires?: number | undefined;
-  };
-}[DialectName];
+  [Name in keyof Table]: Table[Name] extends {
+    sessions: { initial(params: infer Params): unknown };
+  }
+    ? { dialect: Name; params: Params; expires?: number | undefined }
+    : never;
+}[keyof Table];
 
-export type NativeTicket = Extract<Ticket, { dialect: "native" }>;
+type QuestionsOf<Name, Requests> = {
+  [Request in keyof Requests]: Requests[Request] extends (room: never, input: infer Input) => Answer
+    ? { dialect: Name; request: Request; input: Input }
+    : never;
+}[keyof Requests];
 
-export const dialectNamed = (name: DialectName): Dialect<unknown, unknown> =>
-  dialects[name] as Dialect<unknown, unknown>;
+/** An HTTP request that the Worker has checked and authorised. */
+export type Question = {
+  [Name in keyof Table]: Table[Name] extends { requests: infer Requests }
+    ? QuestionsOf<Name, Requests>
+    : never;
+}[keyof Table];
+
+export type DialectName = Ticket["dialect"];
+
+export const dialectNamed = (name: DialectName): Dialect => DIALECTS[name].sessions as Dialect;
+
+export function answer(
+  room: MemberRoom & GuestRoom,
+  { dialect, request, input }: Question,
+): Answer {
+  type Handler = (room: MemberRoom & GuestRoom, input: unknown) => Answer;
+  const handlers = DIALECTS[dialect].requests as Record<string, unknown>;
+  return (handlers[request] as Handler)(room, input);
+}

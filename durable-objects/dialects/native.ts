@@ -4,144 +4,140 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { type ClientFrame, type Hello, LEASE_MS, type ServerFrame } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
 import { encodeValue } from "../../protocol/value.ts";
-import { tooSlow, UNREAD_BYTES } from "../dismissals.ts";
-import { errorPacket, report } from "../faults.ts";
-import { type Batch, checkBatch } from "../room/batches.ts";
-import type { Seated } from "../room/session.ts";
-import { parsePacket } from "../schemas.ts";
-import type { Dialect, Line } from "./dialect.ts";
-import { bytesOf } from "./json.ts";
+import { checkBatch } from "../rules/batches.ts";
+import type { Seated } from "../rules/seat.ts";
+import { errorPacket, report, tooSlow } from "../shared/faults.ts";
+import { bytesOf } from "../shared/json.ts";
+import { parsePacket } from "../shared/schemas.ts";
+import type { MemberDialect, SessionOfMember } from "./dialect.ts";
+import { type Flight, hasSpace, inFlight } from "./window.ts";
 
 /** The hello, with its secret turned into an id. */
 export type NativeParams = Omit<Hello, "secret"> & { id: string };
 
-/** The runtime does not say how much a socket has queued, so the client echoes marks. */
+/** Acknowledgements wait for handlers, so the client shows how far it has read by echoing marks. */
 export interface State {
   /** Bytes written since the last mark. */
   unmarked: number;
   /** The marks that have not come back. Their tags are random, so only reading reveals them. */
-  marks: [tag: number, bytes: number][];
+  marks: Flight;
 }
 
-type NativeLine = Line<State>;
+type NativeSession = SessionOfMember<State>;
 type SendFrame = Extract<ClientFrame, { type: "send" }>;
 
 const MARK_BYTES = 256 * 1024;
-/** Mail waits in storage while this much is unread. */
-const WINDOW_BYTES = 2 << 20;
+/** Live messages wait for no window, so a reader that is this far behind is disconnected. */
+const MAX_UNECHOED_BYTES = 16 << 20;
 /** Hibernation forgets at most this much of `unmarked`. */
 const SAVE_BYTES = 16 * 1024;
 
 /** A broadcast hands every member the same event, which is then encoded only once. */
 const packets = new WeakMap<ServerFrame, Bytes>();
 
-const unread = ({ marks }: State): number => marks.reduce((sum, [, bytes]) => sum + bytes, 0);
-
-function write(line: NativeLine, packet: Bytes): void {
-  const { state } = line;
-  if (unread(state) > UNREAD_BYTES) {
-    // Live messages, unlike mail, cannot wait anywhere else.
-    line.end(tooSlow());
+function write(session: NativeSession, packet: Bytes): void {
+  const { state } = session;
+  if (inFlight(state.marks) > MAX_UNECHOED_BYTES) {
+    session.end(tooSlow());
     return;
   }
-  line.write(packet);
+  session.write(packet);
   const before = state.unmarked;
   state.unmarked += packet.length;
   if (Math.floor(before / SAVE_BYTES) === Math.floor(state.unmarked / SAVE_BYTES)) return;
   if (state.unmarked >= MARK_BYTES) {
     const tag = crypto.getRandomValues(new Uint32Array(1))[0] as number;
-    line.write(encodeValue([{ type: "mark", tag }]));
+    session.write(encodeValue([{ type: "mark", tag }]));
     state.marks.push([tag, state.unmarked]);
     state.unmarked = 0;
   }
-  line.save();
+  session.save();
 }
 
-/** A refused batch leaves the connection open, so that mail to other members keeps flowing. */
-function send(line: NativeLine & Seated, frame: SendFrame): ServerFrame | undefined {
-  const { room, seat } = line;
+/** A refused batch leaves the session open, so that mail to other members keeps flowing. */
+function send(session: NativeSession & Seated, frame: SendFrame): ServerFrame | undefined {
+  const { room, seat } = session;
   const { to, n, prev } = frame;
-  let batch: Batch | undefined;
   try {
     const recipient = checkName(to, "recipient");
     if (recipient !== to) throw new SignalboxError("bad_name", "The recipient must be in NFC");
-    batch = checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES);
+    const batch = checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES);
     const stored = room.delivery.send(seat.id, to, batch, { client: seat.client, n, prev });
     return stored ? { type: "stored", to, n } : undefined;
   } catch (error) {
     if (!(error instanceof SignalboxError)) throw error;
-    if (error.code === "mailbox_full") room.delivery.awaitSpace(line, to, batch?.charge);
     return { type: "refused", to, n, ...report(error, "native") };
   }
 }
 
-function handle(line: NativeLine & Seated, frame: ClientFrame): ServerFrame | undefined {
-  const { room, seat, state } = line;
+function handle(session: NativeSession & Seated, frame: ClientFrame): ServerFrame | undefined {
+  const { room, seat, state } = session;
   switch (frame.type) {
     case "send":
-      return send(line, frame);
+      return send(session, frame);
     case "ack":
       room.delivery.acknowledge(seat.id, frame.ranges);
       return { type: "acked" };
     case "live": {
       const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
-      room.sendLive(line, to, checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES));
+      room.sendLive(session, to, checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES));
       break;
     }
     case "mark":
       state.marks.splice(0, state.marks.findIndex(([tag]) => tag === frame.tag) + 1);
-      line.save();
-      room.delivery.pump(line);
+      session.save();
+      room.delivery.pump(session);
       break;
     case "meta":
-      room.setMeta(line, frame.meta);
+      room.seating.setMeta(session, frame.meta);
       break;
     case "lease":
       seat.lease = frame.ms;
-      line.save();
+      session.save();
       break;
     case "sweep":
-      room.presence.prompt(line, room.now());
+      room.promptSweep(session);
       break;
     case "bye":
-      line.hangUp();
+      session.hangUp();
       break;
   }
   return undefined;
 }
 
-export const native: Dialect<NativeParams, State> = {
+export const native: MemberDialect<NativeParams, State> = {
+  serves: "members",
   initial: () => ({ unmarked: 0, marks: [] }),
 
-  open(line, { id, client, attempt = 0, meta, lease = LEASE_MS, transient, life, after }) {
-    line.room.join(line, { id, client, attempt, meta, lease, transient }, { life, after });
+  open(session, { attempt = 0, lease = LEASE_MS, life, after = 0, transient, ...claim }) {
+    const cursor = { life, after, transient };
+    session.room.seating.join(session, { ...claim, attempt, lease, cursor });
   },
 
-  receive(line, data) {
+  onFrame(session, data) {
     const frames = parsePacket(bytesOf(data));
     // Frames that share a packet are cheap, but not free.
-    const pause = line.spend(Math.floor(frames.length / 10));
+    const pause = session.spend(Math.floor(frames.length / 10));
     const replies: ServerFrame[] = pause ? [{ type: "slow", ms: pause }] : [];
     for (const frame of frames) {
-      const reply = line.isOpen() && handle(line as NativeLine & Seated, frame);
+      const reply = session.isOpen() && handle(session as NativeSession & Seated, frame);
       if (!reply) continue;
       replies.push(reply);
       // A later frame may free space, and word of that must not overtake the refusal.
-      if (reply.type === "refused") write(line, encodeValue(replies.splice(0)));
+      if (reply.type === "refused") write(session, encodeValue(replies.splice(0)));
     }
-    if (replies.length) write(line, encodeValue(replies));
+    if (replies.length) write(session, encodeValue(replies));
   },
 
-  tell(line, event) {
+  tell(session, event) {
     let packet = packets.get(event);
     if (!packet) {
       packet = encodeValue([event]);
       if (event.type !== "mail") packets.set(event, packet);
     }
-    write(line, packet);
+    write(session, packet);
   },
 
-  canTake: ({ state }) => unread(state) < WINDOW_BYTES,
+  hasWindow: ({ state }) => hasSpace(state.marks),
   farewell: errorPacket,
-  countsItsQueue: true,
 };

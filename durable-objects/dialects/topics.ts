@@ -1,8 +1,9 @@
 /** The topic relay of Trystero's `ws-relay` strategy. Each topic is a group. */
 import * as v from "valibot";
-import { parse } from "../schemas.ts";
-import type { Dialect } from "./dialect.ts";
-import { checkSize, parseObject } from "./json.ts";
+import { LEASE_MS } from "../../protocol/frames.ts";
+import { checkSize, parseObject } from "../shared/json.ts";
+import { parse } from "../shared/schemas.ts";
+import type { GuestDialect } from "./dialect.ts";
 
 const topicFrame = v.object({
   type: v.picklist(["subscribe", "unsubscribe", "publish"]),
@@ -10,16 +11,18 @@ const topicFrame = v.object({
   payload: v.optional(v.unknown()),
 });
 
-export const topics: Dialect<null, null> = {
+export const topics: GuestDialect<null, null> = {
+  serves: "guests",
+  // Trystero announces itself every few seconds.
+  silenceMs: LEASE_MS,
   initial: () => null,
-  guests: true,
 
-  receive(line, data) {
-    const { groups, limits } = line.room;
+  onFrame(session, data) {
+    const { groups, limits } = session.room;
     checkSize(data, limits.MAX_MESSAGE_BYTES);
     const { type, topic, payload } = parse(topicFrame, parseObject(data), "frame");
-    if (type === "subscribe") groups.add(line, topic);
-    else if (type === "unsubscribe") groups.remove(line, topic);
+    if (type === "subscribe") groups.add(session, topic);
+    else if (type === "unsubscribe") groups.remove(session, topic);
     else groups.send(topic, JSON.stringify({ topic, payload }));
   },
 };

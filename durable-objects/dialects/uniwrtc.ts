@@ -1,10 +1,11 @@
-/** UniWRTC's signaling. Each session is a group, and so is each client's id. */
+/** UniWRTC's signaling. What it calls a session is a meeting here. Each is a group, as is each id. */
 import { randomBytes, toHex } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
+import { HIDDEN_LEASE_MS } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import { report } from "../faults.ts";
-import type { Dialect, Line } from "./dialect.ts";
-import { checkSize, parseObject } from "./json.ts";
+import { report } from "../shared/faults.ts";
+import { checkSize, parseObject } from "../shared/json.ts";
+import type { GuestDialect, SessionOfGuest } from "./dialect.ts";
 
 export interface UniParams {
   /** With tokens on, the one id that it may choose: the token's `sub`, or "" for none. */
@@ -16,78 +17,78 @@ export interface State extends UniParams {
   session?: { id: string; createdAt: number } | undefined;
 }
 
-type UniLine = Line<State>;
+type UniSession = SessionOfGuest<State>;
 type Frame = Record<string, unknown>;
 
 const idGroup = (id: string): string => `id ${id}`;
-const sessionGroup = (id: string): string => `session ${id.normalize()}`;
-const say = (line: UniLine, frame: Frame): void => line.write(JSON.stringify(frame));
+const meetingGroup = (id: string): string => `session ${id.normalize()}`;
+const say = (session: UniSession, frame: Frame): void => session.write(JSON.stringify(frame));
 const refuse = (message: string): SignalboxError => new SignalboxError("bad_frame", message);
 
-function sessionOf({ state }: UniLine): NonNullable<State["session"]> {
+function meetingOf({ state }: UniSession): NonNullable<State["session"]> {
   if (!state.session) throw refuse("Not in a session. Join one first");
   return state.session;
 }
 
-function tellSession(line: UniLine, type: string): void {
-  const { id: peerId, session } = line.state;
-  if (!session) return;
-  const frame = JSON.stringify({ type, sessionId: session.id, peerId });
-  line.room.groups.send(sessionGroup(session.id), frame, line);
+function tellMeeting(session: UniSession, type: string): void {
+  const { id: peerId, session: joined } = session.state;
+  if (!joined) return;
+  const frame = JSON.stringify({ type, sessionId: joined.id, peerId });
+  session.room.groups.send(meetingGroup(joined.id), frame, session);
 }
 
-function setId(line: UniLine, id: string): void {
-  const { room, state } = line;
+function setId(session: UniSession, id: string): void {
+  const { room, state } = session;
   if (id !== state.id) {
     if (room.groups.members(idGroup(id)).length) throw refuse("Peer ID already taken");
-    tellSession(line, "peer-left");
-    room.groups.remove(line, idGroup(state.id));
+    tellMeeting(session, "peer-left");
+    room.groups.remove(session, idGroup(state.id));
     state.id = id;
-    room.groups.add(line, idGroup(id));
-    tellSession(line, "peer-joined");
+    room.groups.add(session, idGroup(id));
+    tellMeeting(session, "peer-joined");
   }
-  say(line, { type: "welcome", clientId: id });
+  say(session, { type: "welcome", clientId: id });
 }
 
-function chooseId(line: UniLine, { customId }: Frame): void {
+function chooseId(session: UniSession, { customId }: Frame): void {
   if (typeof customId !== "string" || customId.length < 3 || customId.length > 20) {
     throw refuse("Custom ID must be between 3 and 20 characters");
   }
-  if ((line.state.onlyId ?? customId.normalize()) !== customId.normalize()) {
+  if ((session.state.onlyId ?? customId.normalize()) !== customId.normalize()) {
     throw new SignalboxError("forbidden", "To choose an id, the token's `sub` must be that id");
   }
-  setId(line, customId);
+  setId(session, customId);
 }
 
-function leave(line: UniLine): void {
-  const { room, state } = line;
+function leave(session: UniSession): void {
+  const { room, state } = session;
   if (!state.session) return;
-  tellSession(line, "peer-left");
-  const group = sessionGroup(state.session.id);
+  tellMeeting(session, "peer-left");
+  const group = meetingGroup(state.session.id);
   state.session = undefined;
-  room.groups.remove(line, group);
+  room.groups.remove(session, group);
 }
 
-function join(line: UniLine, { sessionId }: Frame): void {
-  const { room, state } = line;
-  const group = sessionGroup(checkName(sessionId, "sessionId"));
-  const moves = !state.session || sessionGroup(state.session.id) !== group;
-  if (moves) leave(line);
-  const others = room.groups.members<UniLine>(group).filter((other) => other !== line);
+function join(session: UniSession, { sessionId }: Frame): void {
+  const { room, state } = session;
+  const group = meetingGroup(checkName(sessionId, "sessionId"));
+  const moves = !state.session || meetingGroup(state.session.id) !== group;
+  if (moves) leave(session);
+  const others = room.groups.members<UniSession>(group).filter((other) => other !== session);
   const createdAt = (state.session ?? others[0]?.state.session)?.createdAt ?? room.now();
   state.session = { id: sessionId as string, createdAt };
-  room.groups.add(line, group);
+  room.groups.add(session, group);
   const clients = others.map((other) => other.state.id);
-  say(line, { type: "joined", sessionId, clientId: state.id, clients });
-  if (moves) tellSession(line, "peer-joined");
+  say(session, { type: "joined", sessionId, clientId: state.id, clients });
+  if (moves) tellMeeting(session, "peer-joined");
 }
 
-function forward(line: UniLine, frame: Frame): void {
-  const { groups } = line.room;
-  const group = sessionGroup(sessionOf(line).id);
-  const text = JSON.stringify({ ...frame, peerId: line.state.id });
+function forward(session: UniSession, frame: Frame): void {
+  const { groups } = session.room;
+  const group = meetingGroup(meetingOf(session).id);
+  const text = JSON.stringify({ ...frame, peerId: session.state.id });
   if (!frame.targetId) {
-    groups.send(group, text, line);
+    groups.send(group, text, session);
     return;
   }
   if (typeof frame.targetId !== "string") throw refuse("targetId must be text");
@@ -96,28 +97,33 @@ function forward(line: UniLine, frame: Frame): void {
   }
 }
 
-const namesOwnSession = ({ state }: UniLine, { sessionId }: Frame): boolean =>
+const namesOwnMeeting = ({ state }: UniSession, { sessionId }: Frame): boolean =>
   (sessionId ?? state.session?.id) === state.session?.id;
 
-function chat(line: UniLine, frame: Frame): void {
-  const { id: sessionId } = sessionOf(line);
-  if (!namesOwnSession(line, frame)) throw refuse("Not in that session. Join it first");
+function chat(session: UniSession, frame: Frame): void {
+  const { id: sessionId } = meetingOf(session);
+  if (!namesOwnMeeting(session, frame)) throw refuse("Not in that session. Join it first");
   if (!frame.text) throw refuse("A chat needs text");
-  const text = JSON.stringify({ type: "chat", text: frame.text, peerId: line.state.id, sessionId });
-  line.room.groups.send(sessionGroup(sessionId), text);
+  const text = JSON.stringify({
+    type: "chat",
+    text: frame.text,
+    peerId: session.state.id,
+    sessionId,
+  });
+  session.room.groups.send(meetingGroup(sessionId), text);
 }
 
 /** Only the caller's own: knowing a session's name is the right to enter it. */
-function listRooms(line: UniLine): void {
-  const { session } = line.state;
-  const clients = session && line.room.groups.members(sessionGroup(session.id)).length;
-  say(line, { type: "room-list", rooms: session ? [{ ...session, clients }] : [] });
+function listRooms(session: UniSession): void {
+  const joined = session.state.session;
+  const clients = joined && session.room.groups.members(meetingGroup(joined.id)).length;
+  say(session, { type: "room-list", rooms: joined ? [{ ...joined, clients }] : [] });
 }
 
-const HANDLERS = new Map<unknown, (line: UniLine, frame: Frame) => void>([
+const HANDLERS = new Map<unknown, (session: UniSession, frame: Frame) => void>([
   ["set-id", chooseId],
   ["join", join],
-  ["leave", (line, frame) => void (namesOwnSession(line, frame) && leave(line))],
+  ["leave", (session, frame) => void (namesOwnMeeting(session, frame) && leave(session))],
   ["offer", forward],
   ["answer", forward],
   ["ice-candidate", forward],
@@ -131,25 +137,27 @@ const HANDLERS = new Map<unknown, (line: UniLine, frame: Frame) => void>([
  */
 const newId = (now: number): string => (2 ** 48 - now).toString(16) + toHex(randomBytes(6));
 
-export const uniwrtc: Dialect<UniParams, State> = {
+export const uniwrtc: GuestDialect<UniParams, State> = {
+  serves: "guests",
+  // Its client sends no heartbeats, and does not join again after a drop.
+  silenceMs: HIDDEN_LEASE_MS,
   initial: ({ onlyId }) => ({ onlyId, id: "" }),
-  guests: true,
-  open: (line) => setId(line, newId(line.room.now())),
+  open: (session) => setId(session, newId(session.room.now())),
 
-  receive(line, data) {
+  onFrame(session, data) {
     try {
-      checkSize(data, line.room.limits.MAX_MESSAGE_BYTES);
+      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
       const frame = parseObject(data);
       const handle = HANDLERS.get(frame.type);
       if (!handle) throw refuse("Unknown message type");
-      handle(line, frame);
+      handle(session, frame);
     } catch (error) {
       // The client does not join its session again after a reconnect, so a mistake must not end it.
       if (!(error instanceof SignalboxError)) throw error;
-      say(line, { type: "error", ...report(error, "uniwrtc") });
+      say(session, { type: "error", ...report(error, "uniwrtc") });
     }
   },
 
-  closed: (line) => tellSession(line, "peer-left"),
+  closed: (session) => tellMeeting(session, "peer-left"),
   farewell: (error) => JSON.stringify({ type: "error", ...error }),
 };

@@ -2,7 +2,7 @@
 import { existsSync, globSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { LIMITS } from "../../durable-objects/settings.ts";
+import { LIMITS } from "../../durable-objects/shared/settings.ts";
 import { readConfig } from "../../worker/config.ts";
 import { readIceConfig } from "../../worker/ice-config.ts";
 

@@ -105,14 +105,14 @@ test.for(Object.keys(DIALECTS))(
           () => {},
           () => {},
         );
-        server.board.admit({ ticket: { dialect, params: params(id) } })(socket);
+        server.enter((board) => board.admit({ ticket: { dialect, params: params(id) } })(socket));
         return socket;
       };
       const bystander = open("B");
       let socket = open("A");
       for (const frame of frames) {
         if (!server.sockets.has(socket)) socket = open("A");
-        await server.board.message(socket, frame);
+        await server.enter((board) => board.message(socket, frame));
         server.hibernate();
       }
       server.close();

@@ -1,13 +1,16 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { checkBatch, messagesOf, remaining, without } from "../../durable-objects/room/batches.ts";
-import { merge } from "../../durable-objects/room/ranges.ts";
-import { parseHello, parsePacket } from "../../durable-objects/schemas.ts";
+import { jsonOf, messagesOf } from "../../durable-objects/dialects/messages.ts";
+import { checkBatch, remaining, without } from "../../durable-objects/rules/batches.ts";
+import { merge } from "../../durable-objects/rules/ranges.ts";
+import { whereBroken } from "../../durable-objects/shared/json-syntax.ts";
+import { parseHello, parsePacket } from "../../durable-objects/shared/schemas.ts";
 import { decodeMessage } from "../../protocol/batch.ts";
 import { fromBase64, toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName, nameFromSegment, roomPath } from "../../protocol/names.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { unpack } from "../support/batches.ts";
 import { batch } from "../support/sockets.ts";
 import { damaged, runs, timeout, value } from "./property.ts";
 
@@ -21,7 +24,7 @@ property("a value comes back as it went", value, (data) => {
 
 property("a batch comes back as it went", messages, (list) => {
   expect(checkBatch(batch(...list), Infinity).count).toBe(list.length);
-  expect(messagesOf(batch(...list), 1).map(({ data }) => data)).toEqual(list);
+  expect(unpack(batch(...list), 1).map(({ data }) => data)).toEqual(list);
 });
 
 property(
@@ -32,11 +35,20 @@ property(
     const kept = list
       .map((data, i) => [i + 1, data])
       .filter(([seq]) => !ranges.some(([first, last]) => first <= seq && seq <= last));
-    const { bytes } = without(batch(...list), 1, merge(ranges));
-    expect(messagesOf(bytes, 1).map(({ seq, data }) => [seq, data])).toEqual(kept);
-    expect(remaining(bytes, 1)).toEqual(merge(kept.map(([seq]) => [seq, seq])));
+    const { bytes, first, count } = without(batch(...list), 1, merge(ranges));
+    expect(unpack(bytes, first).map(({ seq, data }) => [seq, data])).toEqual(kept);
+    expect(count).toBe(kept.length);
+    expect(remaining(bytes, first)).toEqual(merge(kept.map(([seq]) => [seq, seq])));
   },
 );
+
+property("a message as JSON is its value, with base64 for its bytes", value, (data) => {
+  const [message] = messagesOf(batch(data), 1);
+  const wrap = (text) => ({ wrapped: text });
+  const replace = (_, item) =>
+    item instanceof Uint8Array ? wrap(Buffer.from(item).toString("base64")) : item;
+  expect(jsonOf(message, wrap)).toBe(JSON.stringify(data, replace));
+});
 
 property("base64 comes back as it went", fc.uint8Array(), (bytes) => {
   expect(toBase64Url(bytes)).toBe(Buffer.from(bytes).toString("base64url"));
@@ -65,7 +77,7 @@ const decoders = {
   decodeValue,
   parseHello,
   parsePacket,
-  checkBatch: (bytes) => messagesOf(checkBatch(bytes, 1000).bytes, 1),
+  checkBatch: (bytes) => unpack(checkBatch(bytes, 1000).bytes, 1),
   decodeMessage: (bytes) => decodeMessage(bytes[0] % 4, bytes.subarray(1)),
 };
 
@@ -78,6 +90,23 @@ for (const [name, decode] of Object.entries(decoders)) {
     }
   });
 }
+
+property(
+  "JSON is called broken just when the runtime's parser refuses it",
+  fc.oneof(
+    fc.json(),
+    damaged(fc.json().map(toUtf8)).map((bytes) => Buffer.from(bytes).toString()),
+  ),
+  (text) => {
+    let parses = true;
+    try {
+      JSON.parse(text);
+    } catch {
+      parses = false;
+    }
+    expect(whereBroken(text) === undefined).toBe(parses);
+  },
+);
 
 test("the formats are pinned", () => {
   expect(Buffer.from(encodeValue({ a: [Uint8Array.of(65), "\0"] })).toString()).toBe(

@@ -3,7 +3,8 @@ import { readFileSync } from "node:fs";
 import { promisify } from "node:util";
 import { expect } from "vitest";
 import { examplesIn } from "../support/docs.ts";
-import { collect, test } from "../support/fixtures.ts";
+import { collect, range, test } from "../support/fixtures.ts";
+import { batch, openNative } from "../support/sockets.ts";
 
 test("the curl lines of the protocol page send, read and acknowledge", async ({ server }) => {
   const answers = [];
@@ -48,4 +49,60 @@ test("plain HTTP and the client exchange text, JSON and bytes", async ({ server,
     cursor: 1,
   });
   expect(await read(1)).toEqual({ gaps: [], messages: [], cursor: 1 });
+});
+
+test.for(["s", "é".repeat(100)])(
+  "a page is about 1 MiB as sent, whoever wrote (%#)",
+  async (id, { server, lobby }) => {
+    const sender = await openNative(server, lobby, { id });
+    const tiny = Buffer.concat(Array(40_000).fill(batch(1)));
+    await sender.ask(
+      "stored",
+      ...range(4).map((n) => ({ type: "send", to: "b", n: n + 1, batch: tiny })),
+    );
+    let cursor = 0;
+    while (cursor < 160_000) {
+      const text = await (
+        await fetch(`${server.url}/v1/rooms/${lobby}/mail?id=b&cursor=${cursor}`)
+      ).text();
+      const page = JSON.parse(text);
+      expect(Buffer.byteLength(text)).toBeLessThan((1 << 20) + 100);
+      expect(page.cursor === 160_000 || Buffer.byteLength(text) > 1e6).toBe(true);
+      expect([page.messages[0].seq, page.messages.length]).toEqual([
+        cursor + 1,
+        page.cursor - cursor,
+      ]);
+      cursor = page.cursor;
+    }
+  },
+);
+
+test.for([
+  ["POST", "to=a&to=b", "?to= is given 2 times"],
+  ["POST", "to=a&from=me", "?from= is not known here. The sender is ?id="],
+  ["POST", "to=a&live=true", "?live= is not known here"],
+  ["POST", "to=a&constructor=1", "?constructor= is not known here. This route takes id and to"],
+  ["GET", "id=a&cusor=3", "?cusor= is not known here. This route takes id and cursor"],
+  ["GET", "id=a&id=b", "?id= is given 2 times"],
+])(
+  "%s ?%s is refused by name, and stores nothing",
+  async ([method, query, cause], { server, lobby }) => {
+    const url = `${server.url}/v1/rooms/${lobby}/mail`;
+    const { error } = await (await fetch(`${url}?${query}`, { method })).json();
+    expect(error).toEqual({ code: "bad_request", message: expect.stringContaining(cause) });
+    expect((await (await fetch(`${url}?id=a&_=123`)).json()).messages).toEqual([]);
+  },
+);
+
+test.for([
+  ['{\n  "a": 1,\n}', "is broken at line 3, column 1"],
+  ["{'a': 1}", "is broken at line 1, column 2"],
+  ['{"private": [1, 2', "ends too early, at line 1, column 18"],
+  ["1e999", "a number that is too large"],
+  [`[${"{},".repeat(60_000)}0]`, "over 50000 objects and arrays"],
+])("broken JSON is refused with the place (%#)", async ([body, place], { server, lobby }) => {
+  const init = { method: "POST", body, headers: { "Content-Type": "application/json" } };
+  const { error } = await (await fetch(`${server.url}/v1/rooms/${lobby}/mail?to=b`, init)).json();
+  expect(error.message).toContain(place);
+  expect(error.message).not.toContain("private");
 });

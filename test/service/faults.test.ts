@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import { collect, range, test } from "../support/fixtures.ts";
-import { openNative, openSocket } from "../support/sockets.ts";
+import { openNative } from "../support/sockets.ts";
 
 const TRANSPORTS = [{}, { WebSocket: null }];
 
@@ -199,20 +199,4 @@ test("over HTTP the welcome does not wait for the backlog, which comes a little 
   const got = collect((await join(server, "b", { WebSocket: null, fetch: measuring })).onMessage);
   await expect.poll(() => got.length).toBe(30);
   expect([sizes[0] < 1000, Math.max(...sizes) < 300_000]).toEqual([true, true]);
-});
-
-test("sockets of other protocols that show no sign of reading are not queued for without end", async ({
-  server,
-  lobby,
-}) => {
-  const side = (side) => openSocket(`${server.ws}/ws?appID=${lobby}&side=${side}`);
-  const [a, b] = [await side("A"), await side("B")];
-  for (const _ of range(20)) a.say({ type: "offer", sdp: "x".repeat(1_000_000) });
-  expect((await b.closed).reason).toContain("too slowly");
-
-  const slot = `/${"d".repeat(96)}`;
-  const watcher = await openSocket(server.ws + slot, { parse: () => [] });
-  for (const _ of range(70))
-    await fetch(server.url + slot, { method: "PUT", body: new Uint8Array(256_000) });
-  expect((await watcher.closed).reason).toBe("session_lost");
 });

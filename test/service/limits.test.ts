@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import { getPresence, joinRoom } from "../../client/index.ts";
-import { collect, failureOf, range, test } from "../support/fixtures.ts";
+import { collect, failureOf, range, sleep, test } from "../support/fixtures.ts";
 import { batch, openNative } from "../support/sockets.ts";
 
 const MiB = 1 << 20;
@@ -115,6 +115,48 @@ test("member limit: mail to ever more absent ids is refused, and keeps nobody ou
   await a.send("c", "welcome");
 });
 
+test("member limit: ever new ids that write to themselves do not pass it", async ({
+  serve,
+  join,
+  lobby,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 2 });
+  const outcomes = [];
+  for (const n of range(30)) {
+    const visitor = await join(server, `v${n}`);
+    outcomes.push(await visitor.send(`v${n}`, "never read").catch(({ code }) => code));
+    visitor.close();
+    const online = async () => (await getPresence(server.url, lobby)).some(({ online }) => online);
+    await expect.poll(online).toBe(false);
+  }
+  expect(outcomes).toEqual([...Array(8).fill(undefined), ...Array(22).fill("room_full")]);
+  expect(await getPresence(server.url, lobby)).toHaveLength(8);
+});
+
+test.for([
+  { size: MiB, count: 34, mixed: false },
+  { size: 10_000, count: 3400, mixed: true },
+])(
+  "mailbox limit: a label that nobody opens holds up no other mail (%j)",
+  async ({ size, count, mixed }, { server, join }) => {
+    const [a, b] = [await join(server, "a"), await join(server, "b")];
+    const [plain, other] = [collect(b.onMessage), collect(b.channel("a", "other").onMessage)];
+    const unopened = a.channel("b", "unopened");
+    for (const n of range(count)) {
+      unopened.send([n, new Uint8Array(size - 100)]);
+      if (mixed) a.send("b", n);
+    }
+    await expect.poll(() => a.errors).toMatchObject([{ code: "mailbox_full" }]);
+    await Promise.all([a.send("b", new Uint8Array(MiB)), a.channel("b", "other").send("too")]);
+    await expect.poll(() => [plain.at(-1)?.length, other]).toEqual([MiB, ["too"]]);
+    expect(plain.slice(0, -1)).toEqual(mixed ? range(count) : []);
+
+    const late = collect(b.channel("a", "unopened").onMessage);
+    await a.flush();
+    await expect.poll(() => late.map(([n]) => n)).toEqual(range(count));
+  },
+);
+
 test("meta limit: 2 KiB, at a join and afterwards", async ({ server, join, lobby }) => {
   const fits = "x".repeat(2046);
   expect(await failureOf(join(server, "a", { meta: `${fits}x` }))).toMatchObject({
@@ -140,10 +182,14 @@ test("socket rate: a flood is closed, while our client slows down and loses noth
     { code: "rate_limited", message: expect.stringContaining("SOCKET_FRAMES_PER_SECOND") },
   ]);
 
+  // The burst, and as much debt, come to 100 frames. A client that never paused would be closed.
   const [a, b] = [await join(server, "a"), await join(server, "b")];
   const [got, downs] = [collect(b.onMessage), collect(a.onDown)];
-  for (const n of range(60)) await a.send("b", n);
-  await expect.poll(() => got).toEqual(range(60));
+  for (const n of range(300)) {
+    a.send("b", n, { live: true });
+    await sleep(5);
+  }
+  await expect.poll(() => got).toEqual(range(300));
   expect(downs).toEqual([]);
 });
 

@@ -64,19 +64,24 @@ test("presence, numbering and meta are right after an eviction and a restart", a
 describe.concurrent("in real time", () => {
   test.for([{}, { WebSocket: null }])(
     "an idle room hibernates and writes no rows (%j)",
+    { timeout: 150_000 },
     async (via, { server, join, lobby, expect }) => {
-      const [a, b] = [await join(server, "a", via), await join(server, "b", via)];
+      const a = await join(server, "a", via);
+      // Polls that ended 18 s after they began would from here on wake the room every 9 s.
+      await sleep(9000);
+      const b = await join(server, "b", via);
       const [events, downs] = [collect(a.onPresence), collect(b.onDown)];
       await expect.poll(() => a.peers.size).toBe(1);
       events.length = 0;
       const before = await server.counters(`room:${lobby}`);
       // Only a poll or the prompt of a sweep can wake it, and a wake shows that it had hibernated.
+      // Two of them span more than a lease, in which anything periodic would have written.
       await expect
         .poll(async () => (await server.counters(`room:${lobby}`)).wakes, {
-          timeout: 80_000,
+          timeout: 120_000,
           interval: 1000,
         })
-        .toBeGreaterThan(before.wakes);
+        .toBeGreaterThan(before.wakes + 1);
       expect((await server.counters(`room:${lobby}`)).rowsWritten).toBe(before.rowsWritten);
       const got = collect(b.onMessage);
       await a.send("b", "awake");

@@ -1,6 +1,8 @@
 import { expect } from "vitest";
-import { getPresence } from "../../client/index.ts";
+import { getPresence, joinRoom } from "../../client/index.ts";
+import { importReleased } from "../released/index.ts";
 import { collect, test } from "../support/fixtures.ts";
+import { openNative } from "../support/sockets.ts";
 
 const transient = { transient: true };
 
@@ -54,3 +56,43 @@ test("their mail is durable, whether it first comes while they are here or away"
   await server.wipe();
   await expect.poll(() => gaps).toEqual([[{ reason: "reset" }], [{ reason: "reset" }]]);
 });
+
+test("a wipe whose welcome is lost is still a gap, and hides no new mail", async ({
+  serve,
+  lobby,
+  join,
+}) => {
+  const server = await serve();
+  const hello = { id: "t", client: "one client", transient: true };
+  const { welcome } = await openNative(server, lobby, hello);
+  await (await join(server, "sender")).send("t", "old");
+  await server.wipe();
+
+  const cursor = { ...hello, life: welcome.life, after: 1 };
+  await openNative(server, lobby, cursor);
+  const sender = await join(server, "other sender");
+  for (const text of ["first", "second"]) await sender.send("t", text);
+  const back = await openNative(server, lobby, cursor);
+  expect(back.welcome).toMatchObject({ reset: true, after: 0 });
+  await expect.poll(() => back.of("mail").map(({ seq }) => seq)).toEqual([1, 2]);
+});
+
+test.for([
+  ["today's", { joinRoom }],
+  ["the released", await importReleased("client/index.ts")],
+])(
+  "%s client that was offline when a newer took its id is replaced on its return",
+  async ([, client], { server, proxyTo, join, lobby, own }) => {
+    const proxy = await proxyTo(server);
+    const older = own(await client.joinRoom(proxy.url, lobby, { id: "t", ...transient }));
+    const closes = collect(older.onClose);
+    older.onError(() => {});
+    proxy.swallowing = true;
+    proxy.cut();
+    const newer = await join(server, "t", transient);
+    proxy.swallowing = false;
+    proxy.cut();
+    await expect.poll(() => closes).toMatchObject([{ code: "replaced" }]);
+    expect([newer.isConnected, newer.errors]).toEqual([true, []]);
+  },
+);

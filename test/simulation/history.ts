@@ -1,33 +1,46 @@
 // One history: real clients and the room's real rules, under faults drawn from a seed.
 import assert from "node:assert/strict";
 import { joinRoom } from "../../client/index.ts";
+import { importReleased } from "../released/index.ts";
+import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { Ledger } from "./ledger.ts";
 import { Network } from "./network.ts";
+import { drawOptions, idOfSecret, pairOf } from "./options.ts";
 import { SimulatedServer } from "./server.ts";
 import { newPageUrl, World } from "./world.ts";
 
-const IDS = ["a", "b", "c"];
+const IDENTITIES = { a: { id: "a" }, b: { id: "b" }, [idOfSecret("c")]: { secret: "c" } };
+const IDS = Object.keys(IDENTITIES);
+const released = await importReleased("client/index.ts");
 const LABEL = "side";
-const TTL_SECONDS = 90;
 const STEPS = 40;
-const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed"];
+const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired"];
 
 class History {
   runs = [];
   /** The latest run of each id. */
   current = new Map();
+  /** Which options have met which faults. */
+  pairs = new Set();
 
   constructor(world) {
     this.world = world;
+    /** Some clients, and at first perhaps the server, are of the released version. */
+    this.mixed = world.chance(0.2);
     const MAX_MAILBOX_BYTES = world.pick([1500, 20_000, 32 << 20]);
     const SOCKET_FRAMES_PER_SECOND = world.pick([1, 1000, 1000]);
-    this.server = new SimulatedServer(world, {
-      MAX_MAILBOX_BYTES,
-      SOCKET_FRAMES_PER_SECOND,
-      MAIL_TTL_SECONDS: TTL_SECONDS,
-    });
-    // A transient member is told of no wipe until it has had mail, so those histories have none.
-    this.transient = world.chance(0.15);
+    this.server = new SimulatedServer(
+      world,
+      {
+        MAX_MAILBOX_BYTES,
+        SOCKET_FRAMES_PER_SECOND,
+        MAX_ROOM_BYTES: world.pick([5000, 256 << 20, 256 << 20]),
+        MAIL_TTL_SECONDS: TTL_SECONDS,
+      },
+      { released: this.mixed && world.chance(0.6) },
+    );
+    this.server.inflation = world.pick([1, 1, 10_000]);
+    this.transience = world.pick([0, 0, 0.5, 1]);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     for (const id of IDS) this.start(id);
   }
@@ -36,6 +49,7 @@ class History {
     const { world, server, ledger } = this;
     const network = new Network(world, server);
     network.upgrades = world.chance(0.85);
+    if (!this.mixed) network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
     const aborter = new AbortController();
     // While two runs contend for an id, the cursor of neither speaks for the other.
     const rival = this.living().some((other) => other.id === id);
@@ -43,17 +57,16 @@ class History {
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
-    const { WebSocket, fetch } = network;
-    const options = {
-      id,
+    const { names, options } = drawOptions(world, {
+      network,
+      identity: IDENTITIES[id],
       deliveredUpTo,
-      WebSocket,
-      fetch,
-      timeoutMs: 1e9,
       signal: aborter.signal,
-      transient: this.transient,
-    };
-    joinRoom(newPageUrl(), "room", options).then(
+      transient: world.chance(this.transience) && !server.released,
+    });
+    run.options = names;
+    const join = this.mixed && world.chance(0.5) ? released.joinRoom : joinRoom;
+    join(newPageUrl(), "room", options).then(
       (room) => {
         run.room = room;
         const learnEpoch = () => {
@@ -61,6 +74,8 @@ class History {
         };
         learnEpoch();
         room.onUp(() => {
+          // Not promised: that a transient member is told of a wipe before it has had mail.
+          if (options.transient && !network.hello.after) learnEpoch();
           if (network.heardEpoch !== run.epoch)
             world.faults.push("a wipe gave a running client no gap");
         });
@@ -140,30 +155,17 @@ class History {
   }
 
   step() {
-    const { world, server } = this;
+    const { world } = this;
     const run = this.current.get(world.pick(IDS));
-    const { network } = run;
-    const goOffline = (ms) => {
-      network.online = false;
-      network.cut();
-      world.after(ms, () => {
-        network.online = !run.ended;
-      });
+    const strike = (name) => {
+      for (const { options } of FAULTS[name].all ? this.living() : run.ended ? [] : [run])
+        for (const option of options) this.pairs.add(pairOf(option, name));
+      FAULTS[name].strike(this, run);
     };
     const actions = [
-      [14, () => this.send(run)],
-      [3, () => network.cut({ tellClient: world.chance(0.8), tellServer: world.chance(0.6) })],
-      [2, () => network.stall(world.int(world.pick([500, 30_000])))],
-      [2, () => network.loseAnswers()],
-      [3, () => server.hibernate()],
-      [1.5, () => server.crash(world.int(3000))],
-      [1.5, () => this.restart(run, true)],
-      [0.7, () => this.restart(run, false)],
-      [0.7, () => this.startRival(run.id)],
+      [16, () => this.send(run)],
       [1, () => this.openChannels(run)],
-      [1, () => goOffline(world.int(world.pick([5000, 2000 * TTL_SECONDS])))],
-      [0.5, () => Object.assign(network, { upgrades: !network.upgrades })],
-      [0.3, () => server.crash(world.int(3000), { wipe: !this.transient })],
+      ...Object.entries(FAULTS).map(([name, { weight }]) => [weight, () => strike(name)]),
     ];
     let draw = world.random() * actions.reduce((sum, [weight]) => sum + weight, 0);
     for (const [weight, action] of actions) {
@@ -188,7 +190,8 @@ class History {
 
   async drain() {
     for (const run of this.living()) run.network.online = true;
-    for (let second = 0; second < 300 && (second < 1 || this.unrest()); second++) {
+    // A client that the platform has refused stays away for minutes.
+    for (let second = 0; second < 700 && (second < 1 || this.unrest()); second++) {
       for (const id of IDS) if (!this.living().some((run) => run.id === id)) this.start(id);
       for (const run of this.living()) this.openChannels(run);
       await this.world.advance(1000);
@@ -226,6 +229,8 @@ export const runHistory = (seed) =>
         );
         history.step();
       }
+      history.server.beforeWrite = () => {};
+      if (!history.server.released) history.ledger.verifyCounts();
       await history.drain();
       const { messages } = history.ledger;
       const count = (test) => messages.filter(test).length;
@@ -233,6 +238,7 @@ export const runHistory = (seed) =>
         accepted: count(({ accepted }) => accepted),
         handled: count(({ accepted, handled }) => accepted && handled),
         wipes: history.server.epoch,
+        pairs: history.pairs,
       };
     } finally {
       history.server.close();

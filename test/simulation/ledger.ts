@@ -1,11 +1,14 @@
 // What was sent, stored, delivered and reported in one history, and the promise that it must keep.
 import assert from "node:assert/strict";
-import { messagesOf } from "../../durable-objects/room/batches.ts";
+import { unpack } from "../support/batches.ts";
 
 export class Ledger {
   messages = [];
   #gaps = [];
   #cursors = [];
+  /** For each client, how many first joins had reached the room by its own. */
+  #arrivals = new Map();
+  #joins = 0;
   #world;
   #server;
   #ttlMs;
@@ -15,7 +18,7 @@ export class Ledger {
     this.#server = server;
     this.#ttlMs = ttlMs;
     server.onStore = ([, , first, , , , , batch]) => {
-      for (const { seq, data } of messagesOf(batch, first)) {
+      for (const { seq, data } of unpack(batch, first)) {
         const { copies } = this.messages[data.n];
         this.#check(
           !copies.some(({ epoch }) => epoch === server.epoch),
@@ -30,6 +33,17 @@ export class Ledger {
     const message = { n: this.messages.length, run, to, label, copies: [], seenBy: new Set() };
     this.messages.push(message);
     return message;
+  }
+
+  /** A client that returns must not take its id from one that came after it. */
+  watchJoin({ id, client, life }, enter) {
+    const holder = () => this.#server.rules.holderOf(id)?.seat.client;
+    const before = holder();
+    enter();
+    if (holder() !== client) return;
+    if (!life && before !== client) this.#arrivals.set(client, ++this.#joins);
+    const older = this.#arrivals.get(before) > this.#arrivals.get(client);
+    this.#check(!older, "an older client evicted a newer");
   }
 
   cursorOffered(run) {
@@ -112,6 +126,19 @@ export class Ledger {
   /** Collected, not thrown: the client would catch an exception from a handler. */
   #check(holds, complaint) {
     if (!holds) this.#world.faults.push(complaint);
+  }
+
+  /** What the room has counted as it went along is what its tables hold. */
+  verifyCounts() {
+    const { query, rules } = this.#server;
+    const { bytes } = rules.statistics().mail;
+    const [held] = this.#server.hasMail()
+      ? query("SELECT SUM(charge) AS bytes FROM mail")
+      : [{ bytes: 0 }];
+    assert.equal(bytes, held.bytes, "the mailboxes are miscounted");
+    const [row] = rules.hasStorage() ? query("SELECT state FROM version") : [];
+    const census = row && JSON.parse(row.state).census;
+    if (census) assert.equal(census.bytes, bytes, "the room is miscounted");
   }
 
   verify() {

@@ -1,10 +1,19 @@
 // The in-memory network of one client: a `WebSocket` and a `fetch` to hand to `joinRoom`.
-import { parseHello } from "../../durable-objects/schemas.ts";
+import { parseHello } from "../../durable-objects/shared/schemas.ts";
 import { fromBase64 } from "../../protocol/bytes.ts";
-import { HELLO_PREFIX, PING, POLL_MS, PONG } from "../../protocol/frames.ts";
+import { HELLO_PREFIX, PING, POLL_MS, PONG, TOKEN_PREFIX } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { idOfSecret } from "./options.ts";
 
-const ticketOf = (hello) => ({ dialect: "native", params: parseHello(hello) });
+/** The Worker's part. */
+function ticketOf(encoded, token) {
+  const { secret, ...hello } = parseHello(encoded);
+  const params = { ...hello, id: hello.id ?? idOfSecret(secret) };
+  return { dialect: "native", params, expires: token && Number(token) };
+}
+
+const offered = (protocols, prefix) =>
+  protocols.find((item) => item.startsWith(prefix))?.slice(prefix.length);
 const copy = (data) => (typeof data === "string" ? data : new Uint8Array(data));
 
 /** One direction of a TCP connection: in order, and once it loses something it loses all the rest. */
@@ -38,6 +47,12 @@ export class Network {
   links = new Set();
   online = true;
   upgrades = true;
+  /** The next join reaches the room, but nothing comes back. */
+  losesWelcome = false;
+  /** The last one that the client sent. */
+  hello;
+  /** Wraps each join as it reaches the room. */
+  watchJoin = (_hello, enter) => enter();
   uploadBytesPerMs = Infinity;
   /** The server's epoch when it sent what the client heard last. */
   heardEpoch = 0;
@@ -75,8 +90,11 @@ export class Network {
     for (const link of this.links) link[this.#world.pick(["up", "down"])].stall(ms);
   }
 
-  fetch = (url, { body, signal }) =>
+  fetch = (url, { body, signal, headers }) =>
     new Promise((resolve, reject) => {
+      const route = url.split("/").at(-1);
+      const token = headers.Authorization?.replace("Bearer ", "");
+      if (route === "open") this.hello = parseHello(body);
       const link = this.#link(() => reject(new TypeError("fetch failed")));
       const abort = () => {
         link.clientLost();
@@ -93,7 +111,7 @@ export class Network {
       const reply = (bytes) => answer({ ok: true, arrayBuffer: async () => copy(bytes).buffer });
       this.#reach(link, () => {
         try {
-          this.#route(url.split("/").at(-1), copy(body), link, reply);
+          this.#route(route, copy(body), token, link, reply);
         } catch (error) {
           if (!error.code) throw error;
           answer({ ok: false, status: 409, json: async () => ({ error }) });
@@ -101,14 +119,21 @@ export class Network {
       });
     });
 
-  #route(route, body, link, reply) {
+  #route(route, body, token, link, reply) {
     const server = this.#server;
-    if (route === "open") return reply(encodeValue(server.board.polling.open(ticketOf(body))));
+    if (route === "open") {
+      const ticket = ticketOf(body, token);
+      return this.#join(link, ticket, () =>
+        reply(encodeValue(server.enter(({ polling }) => polling.open(ticket, ticket.params.id)))),
+      );
+    }
     const { session, n, packets } = decodeValue(body);
     if (route === "send")
-      return reply(encodeValue(server.board.polling.upload(session, n, packets)));
-    const park = server.board.admit({ session, n });
-    const timer = this.#world.after(POLL_MS, () => server.board.message(link.socket, "time"));
+      return reply(encodeValue(server.enter(({ polling }) => polling.upload(session, n, packets))));
+    const park = server.enter((board) => board.admit({ session, n }));
+    const timer = this.#world.after(POLL_MS, () =>
+      server.enter((board) => board.message(link.socket, "time")),
+    );
     link.socket = server.accept(reply, (code) => {
       clearTimeout(timer);
       if (code !== 1000) link.down.carry(link.clientLost);
@@ -123,9 +148,12 @@ export class Network {
       client.readyState = 3;
       client.onclose?.();
     });
+    let queued = 0;
     const send = (data, { epoch } = server) => {
       const sent = copy(data);
+      queued += sent.length;
       link.down.carry(() => {
+        queued -= sent.length;
         if (client.readyState > 1) return;
         client.readyState = 1;
         if (link.socket) this.heardEpoch = epoch;
@@ -137,7 +165,7 @@ export class Network {
       link.up.stall(sent.length / this.uploadBytesPerMs);
       link.up.carry(() => {
         if (!server.sockets.has(link.socket)) return;
-        if (sent !== PING) return server.board.message(link.socket, sent);
+        if (sent !== PING) return server.enter((board) => board.message(link.socket, sent));
         link.socket.pingedAt = this.#world.now;
         send(PONG);
       });
@@ -147,15 +175,25 @@ export class Network {
       link.up.carry(() => link.serverLost(code));
     };
 
+    const hello = offered(protocols, HELLO_PREFIX);
+    const ticket = hello && ticketOf(fromBase64(hello), offered(protocols, TOKEN_PREFIX));
+    if (ticket) this.hello = ticket.params;
     if (!this.upgrades) return link.down.carry(link.clientLost);
     this.#reach(link, () => {
-      const hello = protocols
-        .find((item) => item.startsWith(HELLO_PREFIX))
-        ?.slice(HELLO_PREFIX.length);
-      if (!hello) return send('[{"type":"error","code":"bad_request"}]');
-      link.socket = server.accept(send, () => link.down.carry(link.clientLost));
-      server.board.admit({ ticket: ticketOf(fromBase64(hello)) })(link.socket);
+      if (!ticket) return send('[{"type":"error","code":"bad_request"}]');
+      link.socket = server.accept(
+        send,
+        () => link.down.carry(link.clientLost),
+        () => (link.down.dead ? 0 : queued),
+      );
+      this.#join(link, ticket, () => server.enter((board) => board.admit({ ticket })(link.socket)));
     });
+  }
+
+  #join(link, ticket, enter) {
+    if (this.losesWelcome) link.down.dead = true;
+    this.losesWelcome = false;
+    this.watchJoin(ticket.params, enter);
   }
 
   #reach(link, arrive) {
@@ -170,7 +208,8 @@ export class Network {
       down: new Pipe(this.#world),
       clientLost,
       serverLost(code) {
-        if (server.sockets.has(link.socket)) server.board.closed(link.socket, code);
+        if (server.sockets.has(link.socket))
+          server.enter((board) => board.closed(link.socket, code));
       },
     };
     this.links.add(link);

@@ -1,12 +1,15 @@
+import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { joinRoom } from "../../client/index.ts";
-import { Delivery } from "../../durable-objects/room/delivery.ts";
-import { Mailboxes } from "../../durable-objects/room/mailboxes.ts";
+import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
+import { Receipts } from "../../durable-objects/rules/receipts.ts";
+import { Seating } from "../../durable-objects/rules/seating.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
 import { Network } from "./network.ts";
+import { ALL_PAIRS, OPTIONS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
-import { SimulatedServer } from "./server.ts";
+import { SimulatedServer, SPENT } from "./server.ts";
 import { newPageUrl } from "./world.ts";
 
 afterEach(() => vi.restoreAllMocks());
@@ -26,6 +29,28 @@ test.for([1, 126, 251])("a hundred histories from seed %i keep the promise", asy
   expect(total("handled")).toBeGreaterThan(2000);
   expect(total("accepted")).toBeGreaterThan(total("handled"));
   expect(total("wipes")).toBeGreaterThan(0);
+  const covered = new Set(results.flatMap(({ pairs }) => [...pairs]));
+  expect(covered.size).toBeGreaterThan(0.9 * ALL_PAIRS.length);
+});
+
+test("every option of joinRoom meets every fault", async () => {
+  const fieldsOf = (file, name) =>
+    [
+      ...readFileSync(file, "utf8")
+        .split(`interface ${name} `)[1]
+        .split("\n}")[0]
+        .matchAll(/^ {2}(\w+)\?:/gm),
+    ].map(([, field]) => field);
+  const declared = [
+    ...fieldsOf("client/room/types.ts", "JoinOptions"),
+    ...fieldsOf("client/service.ts", "ServiceOptions"),
+  ];
+  expect(OPTIONS.toSorted()).toEqual(declared.sort());
+  const missing = new Set(ALL_PAIRS);
+  for (let seed = 1001; missing.size && seed < 2000; seed++) {
+    for (const pair of (await runHistory(seed)).pairs) missing.delete(pair);
+  }
+  expect([...missing]).toEqual([]);
 });
 
 test("a hundred histories of two peers keep it across every change of path", async () => {
@@ -41,22 +66,46 @@ test("a seed repeats its history", async () => {
 });
 
 test("it catches broken repeat detection", async () => {
-  const { place } = Mailboxes.prototype;
-  vi.spyOn(Mailboxes.prototype, "place").mockImplementation(function (...args) {
+  const { place } = Receipts.prototype;
+  vi.spyOn(Receipts.prototype, "place").mockImplementation(function (...args) {
     return place.apply(this, args).replace("repeat", "next");
   });
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*stored twice/s);
 });
 
 test("it catches a broken resume cursor", async () => {
-  const { resume } = Delivery.prototype;
-  vi.spyOn(Delivery.prototype, "resume").mockImplementation(function (member, cursor) {
-    const start = resume.call(this, member, cursor);
-    return cursor.life ? { ...start, after: Math.min(member.last, start.after + 1) } : start;
+  const { numbering } = Mailboxes.prototype;
+  vi.spyOn(Mailboxes.prototype, "numbering").mockImplementation(function (member) {
+    const found = numbering.call(this, member);
+    return { ...found, floor: Math.min(found.last, found.floor + 1) };
   });
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(
     /^Seed \d+.*(lost in silence|before the gap)/s,
   );
+});
+
+test("it catches a transient member whose life repeats after a wipe", async () => {
+  const { join } = Seating.prototype;
+  vi.spyOn(Seating.prototype, "join").mockImplementation(function (session, claim) {
+    const { getRandomValues } = crypto;
+    // The life is then the same for as long as the client is.
+    if (claim.cursor.transient)
+      crypto.getRandomValues = (bytes) => bytes.map((_, i) => claim.client.charCodeAt(i));
+    try {
+      join.call(this, session, claim);
+    } finally {
+      crypto.getRandomValues = getRandomValues;
+    }
+  });
+  await expect(runHistories(range(2000, 1))).rejects.toThrow(/^Seed \d+.*(no gap|before the gap)/s);
+});
+
+test("it catches an older client that evicts a newer", async () => {
+  const { join } = Seating.prototype;
+  vi.spyOn(Seating.prototype, "join").mockImplementation(function (session, claim) {
+    join.call(this, session, { ...claim, since: Infinity });
+  });
+  await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*older client evicted/s);
 });
 
 /** Gives a function that joins on a network of its own, and waits for the welcome. */
@@ -115,6 +164,24 @@ test("field report 12: a client returns unaided after a day without the server",
     return [before, room.isConnected];
   });
   expect(connected).toEqual([false, true]);
+});
+
+test("a client that the platform refuses tries again minutes apart, and loses nothing", async () => {
+  const { joins, stored } = await inWorld(1, async (world) => {
+    const { room, network, server } = await joiner(world)("a");
+    const joins = [];
+    network.watchJoin = (_hello, enter) => joins.push(world.now) && enter();
+    server.beforeWrite = () => {
+      throw new Error(SPENT);
+    };
+    const sent = room.send("b", "held");
+    await world.advance(86_400_000);
+    server.beforeWrite = () => {};
+    await world.advance(360_000);
+    return { joins, stored: await sent.then(() => server.hasMail()) };
+  });
+  const waits = joins.slice(1).map((time, i) => time - joins[i]);
+  expect([Math.min(...waits) >= 180_000, joins.length > 200, stored]).toEqual([true, true, 1]);
 });
 
 test("a message that takes a minute to upload gets through, though the room is being swept", async () => {

@@ -10,12 +10,12 @@ test("records leave storage when they expire, and one that never does keeps its 
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, {});
     const keys = () => server.query("SELECT key FROM records ORDER BY key").map(({ key }) => key);
-    server.board.rules.records.put("for good", 1);
+    server.rules.records.put("for good", 1);
     await world.advance(400 * DAY);
     server.hibernate();
-    server.board.rules.records.put("for a day", 1, world.now + DAY);
+    server.rules.records.put("for a day", 1, world.now + DAY);
     const expires_at = new Date(world.now + DAY).toISOString();
-    submit(server.board.rules, "v", envelope("v", { request_id: "r", expires_at }));
+    submit(server.rules, "v", envelope("v", { request_id: "r", expires_at }));
     await world.advance(5 * 60_000 - 1);
     expect(keys()).toEqual(["for a day", "for good", "request r"]);
     await world.advance(1);
@@ -27,7 +27,7 @@ test("records leave storage when they expire, and one that never does keeps its 
 test("a room whose records have all expired is deleted, and records are bounded", () =>
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, { MAX_ROOM_BYTES: 1000 });
-    const put = (key) => server.board.rules.records.put(key, "x".repeat(600), world.now + 1000);
+    const put = (key) => server.rules.records.put(key, "x".repeat(600), world.now + 1000);
     put("one");
     expect(() => put("two")).toThrow("MAX_ROOM_BYTES");
     await world.advance(1000);
@@ -36,7 +36,7 @@ test("a room whose records have all expired is deleted, and records are bounded"
 
 test("a prefix covers keys that go on in any character", () =>
   inWorld(1, async (world) => {
-    const { records } = new SimulatedServer(world, {}).board.rules;
+    const { records } = new SimulatedServer(world, {}).rules;
     for (const key of ["a \u{10ffff}x", "a x", "a!", "b"]) records.put(key, key);
     expect(records.list("a ").sort()).toEqual(["a x", "a \u{10ffff}x"]);
   }));

@@ -1,6 +1,7 @@
 // npm run simulate -- [--count N] [--seed FIRST]
 import { parseArgs } from "node:util";
 import { runHistory } from "./history.ts";
+import { ALL_PAIRS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
 
 const { values } = parseArgs({
@@ -13,17 +14,20 @@ if (!(Number.isSafeInteger(count) && count > 0 && Number.isSafeInteger(first))) 
 }
 
 const totals = {};
+const covered = new Set();
 const started = performance.now();
 for (let done = 1; done <= count; done++) {
   const seed = first + done - 1;
   // Every fifth seed is a history of two connected peers, and the rest are of a room.
-  const counts = await (seed % 5 ? runHistory : runPathHistory)(seed);
+  const { pairs = [], ...counts } = await (seed % 5 ? runHistory : runPathHistory)(seed);
+  for (const pair of pairs) covered.add(pair);
   for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value;
   if (done % 1000 === 0 || done === count) {
     const seconds = Math.round((performance.now() - started) / 1000);
     console.log(
       `${done} of ${count} histories kept the promise (${seconds} s)`,
       JSON.stringify(totals),
+      `${covered.size} of ${ALL_PAIRS.length} pairs of an option and a fault`,
     );
   }
 }

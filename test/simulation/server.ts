@@ -1,41 +1,85 @@
 // The room's real switchboard and rules on real SQLite, with the platform's part played here.
 import { DatabaseSync } from "node:sqlite";
-import { RoomRules } from "../../durable-objects/room/rules.ts";
-import { readLimits } from "../../durable-objects/settings.ts";
-import { Switchboard } from "../../durable-objects/switchboard.ts";
+import { RoomRules } from "../../durable-objects/rules/room-rules.ts";
+import { Switchboard } from "../../durable-objects/sessions/switchboard.ts";
+import { readLimits } from "../../durable-objects/shared/settings.ts";
+import { importReleased } from "../released/index.ts";
+
+const TODAY = {
+  RoomRules,
+  Switchboard,
+  tidy: ({ rules }) => rules.upkeep.run(),
+  polled: ({ polling }) => polling.sessions().length,
+};
+
+const RELEASED = {
+  ...(await importReleased("durable-objects/room/rules.ts")),
+  ...(await importReleased("durable-objects/switchboard.ts")),
+  tidy: ({ rules }) => rules.tidy(),
+  polled: ({ polling }) => polling.connections().length,
+};
+
+export const SPENT = "Exceeded allowed rows written in Durable Objects free tier.";
 
 export class SimulatedServer {
   sockets = new Set();
   /** How many times the room has been wiped. */
   epoch = 0;
   up = true;
-  /** Called with the values of each row that goes into the mail table. */
+  /** Each byte that a socket has queued counts as this many, so that small histories meet the budget. */
+  inflation = 1;
+  /** Called before each statement that writes. It may throw, as the platform's storage may. */
+  beforeWrite = () => {};
+  /** Called with the values of each row that has gone into the mail table for good. */
   onStore = () => {};
   #world;
   #limits;
+  #code;
   #db;
   #statements;
+  #uncommitted = [];
   #alarm;
+  #instance;
+  #board;
 
-  constructor(world, variables) {
+  constructor(world, variables, { released = false } = {}) {
     this.#world = world;
     this.#limits = readLimits(variables);
+    this.#code = released ? RELEASED : TODAY;
     this.#open();
     this.#wake();
   }
 
+  /** Runs `work` as the object, whose timers these then are. */
+  enter(work) {
+    return this.#world.runAs(this.#instance, () => work(this.#board));
+  }
+
+  get rules() {
+    return this.#board.rules;
+  }
+
+  get released() {
+    return this.#code === RELEASED;
+  }
+
   query = (sql, ...values) => {
+    if (!/^(SELECT|SAVEPOINT|RELEASE|ROLLBACK|PRAGMA)/.test(sql)) this.beforeWrite(sql, values);
     if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
-    if (sql.startsWith("INSERT INTO mail")) this.onStore(values);
+    if (sql.startsWith("INSERT INTO mail")) this.#uncommitted.push(values);
     return this.#statements.get(sql).all(...values);
   };
 
-  /** The object's end of a socket. */
-  accept(send, close) {
+  /** The object's end of a socket. `queued` gives the bytes that are still on their way. */
+  accept(send, close, queued = () => 0) {
+    const server = this;
     let attachment = null;
     const socket = {
       send,
       close: (code) => this.sockets.delete(socket) && close(code),
+      get bufferedAmount() {
+        return queued() * server.inflation;
+      },
       serializeAttachment: (value) => {
         attachment = structuredClone(value);
       },
@@ -47,8 +91,16 @@ export class SimulatedServer {
 
   /** The platform does not hibernate an object that has a timer, as one between two polls has. */
   hibernate() {
-    const parked = [...this.sockets].filter((socket) => socket.deserializeAttachment()?.poll);
-    if (this.board.polling.connections().length === parked.length) this.#wake();
+    const attachments = [...this.sockets].map((socket) => socket.deserializeAttachment());
+    const parked = attachments.filter((attachment) => attachment?.poll);
+    if (attachments.some((attachment) => attachment?.backlogged)) return;
+    if (this.#code.polled(this.#board) === parked.length) this.#wake();
+  }
+
+  /** Today's code takes over at once, with the sockets and the storage as they are. */
+  deploy() {
+    this.#code = TODAY;
+    this.#wake();
   }
 
   /** Drops every socket without a word to the object, and stays down for a while. */
@@ -61,6 +113,15 @@ export class SimulatedServer {
     this.restart = this.#world.after(downMs, () => {
       this.up = true;
     });
+  }
+
+  /** One of the next few writes throws. */
+  failWrite(skipped) {
+    this.beforeWrite = () => {
+      if (skipped-- > 0) return;
+      this.beforeWrite = () => {};
+      throw new Error(SPENT);
+    };
   }
 
   hasMail() {
@@ -84,30 +145,51 @@ export class SimulatedServer {
     this.epoch++;
   }
 
+  #transaction(work) {
+    this.query("SAVEPOINT work");
+    try {
+      const result = work();
+      for (const values of this.#uncommitted) this.onStore(values);
+      return result;
+    } catch (error) {
+      this.query("ROLLBACK TO work");
+      throw error;
+    } finally {
+      this.#uncommitted = [];
+      this.query("RELEASE work");
+    }
+  }
+
+  #setAlarm(time) {
+    clearTimeout(this.#alarm);
+    this.#alarm = this.#world.after(time - this.#world.now, () => {
+      try {
+        if (!this.enter(this.#code.tidy)) return;
+      } catch (error) {
+        if (error.message !== SPENT) throw error;
+        return this.#setAlarm(this.#world.now + 2000);
+      }
+      this.#wipe();
+      this.#wake();
+    });
+  }
+
   #wake() {
-    // A timer of an object that has crashed must not reach the storage of its successor.
-    const instance = {};
-    this.instance = instance;
+    // The timers of an object that is gone never run.
+    if (this.#instance) this.#instance.gone = true;
+    this.#instance = { gone: false };
     const host = {
       now: () => this.#world.now,
-      query: (...args) => (instance === this.instance ? this.query(...args) : []),
-      transaction: (work) => {
-        this.query("SAVEPOINT work");
-        work();
-        this.query("RELEASE work");
-      },
-      setAlarm: (time) => {
-        clearTimeout(this.#alarm);
-        this.#alarm = this.#world.after(time - this.#world.now, () => {
-          if (!this.board.rules.tidy()) return;
-          this.#wipe();
-          this.#wake();
-        });
-      },
+      query: this.query,
+      transaction: (work) => this.#transaction(work),
+      size: () => 4096 * this.query("PRAGMA page_count")[0].page_count,
+      setAlarm: (time) => this.#setAlarm(time),
     };
-    this.board = new Switchboard(new RoomRules(host, this.#limits), {
+    const { RoomRules, Switchboard } = this.#code;
+    this.#board = new Switchboard(new RoomRules(host, this.#limits), {
       getWebSockets: () => [...this.sockets],
       getWebSocketAutoResponseTimestamp: ({ pingedAt }) => (pingedAt ? new Date(pingedAt) : null),
+      abort: () => this.crash(0),
     });
   }
 }

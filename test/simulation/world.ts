@@ -22,6 +22,8 @@ export const newPageUrl = () => `http://page${++pages}`;
 export class World {
   now = 1_800_000_000_000;
   #timers = [];
+  /** Whose code is running. A timer of one that is `gone` never runs. */
+  #owner;
   #restore = [];
 
   constructor(seed) {
@@ -29,7 +31,9 @@ export class World {
     const cancel = (timer) => {
       if (timer) timer.run = undefined;
     };
-    this.#replace(globalThis, "setTimeout", (run, ms) => this.after(ms, run));
+    this.#replace(globalThis, "setTimeout", (run, ms) =>
+      Object.assign(this.after(ms, run), { owner: this.#owner }),
+    );
     this.#replace(globalThis, "setInterval", (run, ms) =>
       this.#add({ at: this.now + ms, every: ms, run }),
     );
@@ -46,7 +50,9 @@ export class World {
     // The server logs each refusal, and a fault is a failure.
     this.#replace(console, "warn", () => {});
     this.faults = [];
-    this.#replace(console, "error", (fault) => this.faults.push(fault));
+    this.#replace(console, "error", (fault) => {
+      if (fault?.code !== "allowance_spent") this.faults.push(fault);
+    });
   }
 
   int = (bound) => Math.floor(this.random() * bound);
@@ -57,17 +63,26 @@ export class World {
     return this.#add({ at: this.now + Math.max(0, Math.ceil(ms) || 0), run });
   }
 
+  /** The owner stays until the microtasks that follow have run too. */
+  runAs(owner, work) {
+    this.#owner = owner;
+    return work();
+  }
+
   /** Moves the clock on, and stops early once `done` holds. */
   async advance(ms, done) {
     const end = this.now + ms;
     await settle();
+    this.#owner = undefined;
     while (this.#timers.length && this.#timers[0].at <= end) {
       const timer = this.#timers.shift();
-      if (!timer.run) continue;
+      if (!timer.run || timer.owner?.gone) continue;
       this.now = timer.at;
       if (timer.every) this.#add(Object.assign(timer, { at: this.now + timer.every }));
+      this.#owner = timer.owner;
       timer.run();
       await settle();
+      this.#owner = undefined;
       if (done?.()) return;
     }
     this.now = end;

@@ -7,18 +7,37 @@ export * from "../../worker/index.ts";
 const counters = new Map();
 
 function countersOf(name) {
-  const zero = { wakes: 0, requests: 0, frames: 0, rowsRead: 0, rowsWritten: 0 };
+  const zero = {
+    wakes: 0,
+    requests: 0,
+    frames: 0,
+    rowsRead: 0,
+    rowsWritten: 0,
+    bytesWritten: 0,
+    bytesRead: 0,
+    mostQueued: 0,
+  };
   if (!counters.has(name)) counters.set(name, zero);
   return counters.get(name);
 }
 
+const sizeOf = (values) =>
+  values.reduce((sum, value) => sum + (value?.byteLength ?? `${value}`.length), 0);
+
+/** Set at /fail?where=storage|stub&message=…: the platform throws this, until it is set again. */
+let failure = {};
+
 function watchStorage({ storage }, count) {
   const exec = storage.sql.exec.bind(storage.sql);
   storage.sql.exec = (...args) => {
+    const writes = !args[0].startsWith("SELECT");
+    if (writes && failure.where === "storage") throw new Error(failure.message);
     const cursor = exec(...args);
     const rows = cursor.toArray();
     count.rowsRead += cursor.rowsRead;
     count.rowsWritten += cursor.rowsWritten;
+    count.bytesWritten += writes ? sizeOf(args.slice(1)) : 0;
+    count.bytesRead += sizeOf(rows.flatMap(Object.values));
     return { toArray: () => rows };
   };
   const setAlarm = storage.setAlarm.bind(storage);
@@ -48,7 +67,15 @@ export class Room extends RealRoom {
 
   webSocketMessage(socket, data) {
     countersOf(this.ctx.id.name).frames++;
-    return super.webSocketMessage(socket, data);
+    const result = super.webSocketMessage(socket, data);
+    if (data.length > 100_000 || data.byteLength > 100_000) this.#measureQueues();
+    return result;
+  }
+
+  #measureQueues() {
+    const count = countersOf(this.ctx.id.name);
+    const queued = this.ctx.getWebSockets().reduce((sum, each) => sum + each.bufferedAmount, 0);
+    count.mostQueued = Math.max(count.mostQueued, queued);
   }
 
   // Counted as a request, the dearer reading of the price list.
@@ -58,10 +85,20 @@ export class Room extends RealRoom {
   }
 }
 
+function withFailure(env) {
+  if (failure.where !== "stub") return env;
+  const error = Object.assign(new Error(failure.message), { overloaded: !!failure.overloaded });
+  const getByName = () => new Proxy({}, { get: () => () => Promise.reject(error) });
+  return { ...env, SIGNALBOX_ROOMS: { getByName }, SIGNALBOX_SLOTS: { getByName } };
+}
+
 export default {
   fetch(request, env, ctx) {
     const url = new URL(request.url);
-    if (url.pathname !== "/counters") return worker.fetch(request, env, ctx);
-    return Response.json(countersOf(url.searchParams.get("object")));
+    const query = Object.fromEntries(url.searchParams);
+    if (url.pathname === "/counters") return Response.json(countersOf(query.object));
+    if (url.pathname !== "/fail") return worker.fetch(request, withFailure(env), ctx);
+    failure = query;
+    return new Response();
   },
 };

@@ -102,9 +102,14 @@ export async function startServer(
           // On a slow machine it may have done so by itself.
           if (!error.message.includes("not currently running")) throw error;
         }),
+    /** Has storage or the stubs throw, as the platform does. With no argument, that ends. */
+    fail: (how) => fetch(`${server.url}/fail?${new URLSearchParams(how)}`),
     counters: async (object) =>
       (await fetch(`${server.url}/counters?object=${encodeURIComponent(object)}`)).json(),
   };
   await server.start();
   return server;
 }
+
+/** The Worker as it is deployed, with no counters. */
+export const startSignalbox = (vars) => startServer(vars, { entry: "worker/index.ts" });

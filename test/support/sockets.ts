@@ -37,5 +37,14 @@ export async function openNative(server, room, hello, { protocol = "signalbox.v1
   const encoded = toBase64Url(encodeValue({ client: crypto.randomUUID(), ...hello }));
   const options = { protocols: [protocol, `hello.${encoded}`], headers, parse: decodeValue };
   const line = await openSocket(`${server.ws}/v1/rooms/${room}`, options);
-  return { ...line, say: (...frames) => line.socket.send(encodeValue(frames)) };
+  const say = (...frames) => line.socket.send(encodeValue(frames));
+  /** Says the frames, and gives as many answers of this type. */
+  async function ask(type, ...frames) {
+    const before = line.of(type).length;
+    say(...frames);
+    while (line.of(type).length < before + frames.length) await once(line.socket, "message");
+    return line.of(type).slice(before);
+  }
+  if (!line.frames.length) await once(line.socket, "message");
+  return { ...line, say, ask, welcome: line.frames[0] };
 }

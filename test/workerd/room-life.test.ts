@@ -6,8 +6,9 @@ import {
 } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { afterEach, expect, test, vi } from "vitest";
-import { batchOf, messagesOf } from "../../durable-objects/room/batches.ts";
-import { Store } from "../../durable-objects/room/store.ts";
+import { batchOf } from "../../durable-objects/rules/batches.ts";
+import { Store } from "../../durable-objects/rules/store.ts";
+import { unpack } from "../support/batches.ts";
 import { call, connect, roomStub } from "./support.ts";
 
 const DAY = 86_400_000;
@@ -15,7 +16,7 @@ const send = (n) => ({ type: "send", to: "b", n, batch: batchOf(`m${n}`, 99).byt
 const mailOf = (socket) =>
   socket
     .of("mail")
-    .flatMap(({ batch, seq }) => messagesOf(batch, seq).map(({ seq, data }) => `${seq} ${data}`));
+    .flatMap(({ batch, seq }) => unpack(batch, seq).map(({ seq, data }) => `${seq} ${data}`));
 const presence = async (room) =>
   (await (await call(`/v1/rooms/${room}/presence`)).json())
     .map(({ id, online }) => `${id} ${online}`)
@@ -94,6 +95,53 @@ test("a room remembers until it has stood empty for the time to live, then delet
   });
 });
 
+const alarmOf = (stub) => runInDurableObject(stub, (_object, { storage }) => storage.getAlarm());
+/** What the platform does when a handler has thrown on every retry. */
+const loseAlarm = (stub) =>
+  runInDurableObject(stub, (_object, { storage }) => storage.deleteAlarm());
+
+test("a room's lost alarm is set again by whatever happens next", async () => {
+  const [a, stub] = [await connect("lost", { id: "a" }), roomStub("lost")];
+  await a.first;
+  const activities = [
+    () => a.say({ type: "sweep" }),
+    () => presence("lost"),
+    () => evictDurableObject(stub).then(() => connect("lost", { id: "b" })),
+  ];
+  for (const activity of activities) {
+    await loseAlarm(stub);
+    await activity();
+    await expect.poll(() => alarmOf(stub)).toBeGreaterThan(Date.now() + 6 * DAY);
+  }
+});
+
+test.for(["GET", "PUT"])("a slot's lost alarm is set again by a %s", async (method) => {
+  const address = (method === "GET" ? "1" : "2").repeat(96);
+  const slot = env.SIGNALBOX_SLOTS.getByName(address);
+  await call(`/${address}`, { method: "PUT", body: "x" });
+  await loseAlarm(slot);
+  await call(`/${address}`, { method });
+  await expect.poll(() => alarmOf(slot)).toBeGreaterThan(Date.now() + DAY / 2);
+});
+
+test("a transient member's version 1 attachment keeps the life that it was welcomed with", async () => {
+  await (await connect("was transient", { id: "b", transient: true })).first;
+  await runInDurableObject(roomStub("was transient"), (_room, ctx) =>
+    ctx.getWebSockets()[0].serializeAttachment({
+      v: 1,
+      dialect: "native",
+      seen: Date.now(),
+      unheard: 0,
+      seat: { id: "b", client: "test", attempt: 0, lease: 150_000, transient: true, sent: 0 },
+      state: { unmarked: 0, marks: [] },
+    }),
+  );
+  await evictDurableObject(roomStub("was transient"));
+  await call("/v1/rooms/was transient/mail?to=b", { method: "POST", body: "x" });
+  const back = await connect("was transient", { id: "b", transient: true, life: "test", after: 1 });
+  expect(await back.first).toMatchObject({ reset: false, life: "test" });
+});
+
 test("an early alarm deletes nothing", async () => {
   await call("/v1/rooms/early/mail?to=b", { method: "POST", body: "kept" });
   await alarmAfter("early", 6 * DAY);
@@ -116,10 +164,10 @@ test("reading an empty slot stores nothing, and an expired one leaves nothing", 
 test("tables have a version, and those of a later one are not opened", async () => {
   await (await connect("versioned", { id: "a" })).first;
   await runInDurableObject(roomStub("versioned"), (_room, { storage: { sql } }) => {
-    expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 1 }]);
-    sql.exec("UPDATE version SET version = 2");
-    expect(() => new Store({ query: (...args) => sql.exec(...args).toArray() }, DAY)).toThrow(
-      /version 2/,
+    expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 2 }]);
+    sql.exec("UPDATE version SET version = 3");
+    expect(() => new Store({ query: (...args) => sql.exec(...args).toArray() }, DAY).state).toThrow(
+      /version 3/,
     );
   });
 });

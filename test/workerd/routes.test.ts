@@ -1,10 +1,10 @@
 // Every route of the app, against every kind of wrong token. A route that is in neither table fails.
 import { sign } from "hono/jwt";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { createApp } from "../../worker/index.ts";
-import { call, listen, SECRET, upgradeHeaders } from "./support.ts";
+import { call, connect, listen, SECRET, upgradeHeaders } from "./support.ts";
 
 // One name serves as room, address, space and vault, so that one token can be right for all.
 const ROOM = "c".repeat(96);
@@ -74,6 +74,9 @@ const TOKENS = {
   ],
   "another sub": [await sign({ ...good, sub: "B" }, SECRET), "forbidden", ({ as }) => as],
   "no sub": [await sign({ ...good, sub: undefined }, SECRET), "forbidden", ({ as }) => as],
+  "nbf an hour ahead": [await sign({ ...good, nbf: soon }, SECRET), "unauthorized"],
+  "nbf within the leeway": [await sign({ ...good, nbf: soon - 3570 }, SECRET), undefined],
+  "an aud, where none is asked for": [await sign({ ...good, aud: "x" }, SECRET), undefined],
   right: [await sign(good, SECRET), undefined],
   "right by prefix": [await sign({ ...good, room: "cc*" }, SECRET), undefined],
 };
@@ -132,6 +135,19 @@ describe.for(guarded)("%s", (route) => {
     }
   });
 
+  test("admits only the right audience, where one is set", async () => {
+    const variables = { AUTH_SECRET: SECRET, AUTH_AUDIENCE: "ours" };
+    for (const request of requests) {
+      const codes = [];
+      for (const aud of ["ours", ["theirs", "ours"], "theirs", undefined]) {
+        codes.push(
+          await refusalOf(route, request, await sign({ ...good, aud }, SECRET), variables),
+        );
+      }
+      expect(codes).toEqual([undefined, undefined, "unauthorized", "unauthorized"]);
+    }
+  });
+
   test("admits only allowed origins, and nobody under a bad setting", async () => {
     for (const request of requests) {
       const from = (Origin) => ({ ...request, headers: { ...request.headers, Origin } });
@@ -147,6 +163,28 @@ describe.for(guarded)("%s", (route) => {
       );
     }
   });
+});
+
+test.for(guarded.filter((route) => /^(POST|PUT)/.test(route)))(
+  "%s refuses a caller with no token before it reads the body",
+  async (route) => {
+    let read = false;
+    const body = new ReadableStream({ pull: () => (read = true) }, { highWaterMark: 0 });
+    const request = { ...GUARDED[nameOf(route)], body };
+    const code = await refusalOf(route, request, undefined, { AUTH_SECRET: SECRET });
+    expect([code, read]).toEqual(["unauthorized", false]);
+  },
+);
+
+test("JSON that would take many times its size in memory is refused unparsed", async () => {
+  const parse = vi.spyOn(JSON, "parse");
+  const body = `[${'{"34":{}},'.repeat(300_000)}0]`;
+  const response = await call("/v1/rooms/x/send", { method: "POST", body });
+  const socket = await connect("x", { id: "a" });
+  socket.webSocket.send(body);
+  await expect.poll(() => socket.of("error")).toMatchObject([{ code: "bad_frame" }]);
+  expect([response.status, parse.mock.calls.some(([text]) => text === body)]).toEqual([400, false]);
+  parse.mockRestore();
 });
 
 test.for(routes.filter((route) => ADMIN.test(route)))(

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { createToken } from "../../client/token.ts";
-import { readLimits } from "../../durable-objects/settings.ts";
+import { readLimits } from "../../durable-objects/shared/settings.ts";
 import { call, SECRET } from "./support.ts";
 
 const preflight = (Origin, ALLOWED_ORIGINS) =>

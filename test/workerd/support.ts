@@ -34,6 +34,7 @@ export function listen({ webSocket }) {
   });
   webSocket.accept();
   return {
+    webSocket,
     first: first.promise,
     of: (type) => frames.filter((frame) => frame.type === type),
     say: (...packet) => webSocket.send(encodeValue(packet)),

@@ -6,7 +6,8 @@ import type { Context, Routes } from "../context.ts";
 import { roomNamed, SPACES } from "../objects.ts";
 import { limitRequests } from "../rates.ts";
 import { bearerToken } from "../requests.ts";
-import { NO_STORE, roomInPath } from "./rooms.ts";
+import { NO_STORE } from "../responses.ts";
+import { roomInPath } from "./rooms.ts";
 
 async function serve(c: Context, next: Next): Promise<Response | undefined> {
   const { adminToken } = c.var.signalbox;

@@ -1,7 +1,7 @@
 /** Pairing codes, in NoisyTransfer's shapes, which our own client uses too. */
 import { proxyDurable } from "itty-durable/proxy-durable.js";
-import { isRecord, parseJson } from "../../durable-objects/dialects/json.ts";
-import type { Invitation, PairingCode } from "../../durable-objects/pairing-code.ts";
+import type { Invitation, PairingCode } from "../../durable-objects/objects/pairing-code.ts";
+import { isRecord, jsonFault, parseJson } from "../../durable-objects/shared/json.ts";
 import { randomBytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
@@ -10,7 +10,7 @@ import type { Context, Routes } from "../context.ts";
 import { binding } from "../objects.ts";
 import { limitGuesses } from "../rates.ts";
 import { readBody } from "../requests.ts";
-import { NO_STORE } from "./rooms.ts";
+import { NO_STORE } from "../responses.ts";
 
 /** No 0, O, 1, I or L, and none of B, S, U and Z, which pass for 8, 5, V and 2. */
 const ALPHABET = "23456789ACDEFGHJKMNPQRTVWXY";
@@ -34,9 +34,11 @@ const answerOf = ({ room, expires }: Invitation): object => ({
 
 /** As people type and paste it: any case, any dash, and the full-width letters of some keyboards. */
 async function codeInBody(c: Context): Promise<string> {
-  const body = parseJson(await readBody(c, 1024, "a code"));
+  const text = await readBody(c, 1024, "a code");
+  const body = parseJson(text);
   if (!isRecord(body) || typeof body.code !== "string") {
-    throw new SignalboxError("bad_request", 'The body must be JSON: { "code": "…" }');
+    const cause = body === undefined ? `. ${jsonFault(text)}` : "";
+    throw new SignalboxError("bad_request", `The body must be JSON: { "code": "…" }${cause}`);
   }
   return body.code
     .normalize("NFKC")

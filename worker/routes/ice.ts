@@ -5,7 +5,7 @@ import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
 import { admit } from "../access.ts";
 import type { Routes } from "../context.ts";
 import { type IceConfig, readIceConfig } from "../ice-config.ts";
-import { NO_STORE } from "./rooms.ts";
+import { NO_STORE } from "../responses.ts";
 
 const PROVIDER_MS = 2000;
 /** An answer that lacks its TURN servers holds only this long, so that clients soon ask again. */

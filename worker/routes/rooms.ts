@@ -1,17 +1,16 @@
 /** The native protocol's socket, and the plain routes for presence and mail. */
-import type { NativeTicket } from "../../durable-objects/dialects/index.ts";
-import { parseJson } from "../../durable-objects/dialects/json.ts";
-import { unwrap } from "../../durable-objects/faults.ts";
-import { parseHello } from "../../durable-objects/schemas.ts";
-import { upgraded } from "../../durable-objects/sockets.ts";
-import { type Bytes, fromBase64, fromUtf8 } from "../../protocol/bytes.ts";
+import type { Ticket } from "../../durable-objects/objects/room.ts";
+import { parseHello } from "../../durable-objects/shared/schemas.ts";
+import { upgraded } from "../../durable-objects/shared/sockets.ts";
+import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { HELLO_PREFIX, PROTOCOL } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import { admit } from "../access.ts";
+import { admit, type Credentials } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
-import { roomNamed, socketTo } from "../objects.ts";
+import { ask, roomNamed, socketTo } from "../objects.ts";
 import {
+  checkQuery,
   fromSubprotocol,
   identify,
   nameInPath,
@@ -22,23 +21,16 @@ import {
 
 export const roomInPath = (c: Context): string => nameInPath(c, "room", "room name");
 
-export const NO_STORE = { "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff" };
-
-/** An encoded value is plain JSON unless it holds bytes, which follow a line feed. */
-export function valueResponse(c: Context, value: Uint8Array): Response {
-  const type = value.includes(10) ? "application/octet-stream" : "application/json";
-  return c.body(value as Bytes, 200, { ...NO_STORE, "Content-Type": type });
-}
-
 /** Checks and authorises a hello. Its secret goes no further than this. */
 export async function ticketFor(
   c: Context,
   room: string,
   encoded: Uint8Array,
-): Promise<NativeTicket> {
+  credentials?: Credentials,
+): Promise<Extract<Ticket, { dialect: "native" }>> {
   const { secret, ...hello } = parseHello(encoded);
   const id = await identify(hello.id, secret);
-  const { expires } = await admit(c, { kind: "room", room, id });
+  const { expires } = await admit(c, { kind: "room", room, id }, credentials);
   return { dialect: "native", params: { ...hello, id }, expires };
 }
 
@@ -72,21 +64,6 @@ async function admitPlain(c: Context, room: string, mayBeAnonymous: boolean): Pr
   return id;
 }
 
-function messageIn(c: Context, body: Bytes): unknown {
-  const type = c.req.header("Content-Type")?.toLowerCase() ?? "";
-  if (type.startsWith("application/octet-stream")) return body;
-  try {
-    const text = fromUtf8(body).replace(/^\uFEFF/, "");
-    if (!type.includes("json")) return text;
-    const value = parseJson(text);
-    if (value !== undefined) return value;
-  } catch {
-    // Not UTF-8, which has the same remedy.
-  }
-  const remedy = "Send UTF-8 text, JSON as application/json, or bytes as application/octet-stream";
-  throw new SignalboxError("bad_value", `The body is not what its Content-Type says. ${remedy}`);
-}
-
 export function addRoomRoutes(app: Routes): void {
   app.get("/v1/rooms/:room", async (c) => {
     requireUpgrade(c);
@@ -98,21 +75,23 @@ export function addRoomRoutes(app: Routes): void {
   app.get("/v1/rooms/:room/presence", async (c) => {
     const room = roomInPath(c);
     await admit(c, { kind: "room", room });
-    return valueResponse(c, await roomNamed(c, room).presence());
+    return ask(roomNamed(c, room), { dialect: "plain", request: "presence", input: null });
   });
 
   app.post("/v1/rooms/:room/mail", async (c) => {
     const room = roomInPath(c);
     const from = await admitPlain(c, room, true);
+    checkQuery(c, ["id", "to"]);
     const to = checkName(c.req.query("to"), "recipient, in ?to=,");
     const body = await readBody(c, c.var.signalbox.limits.MAX_MESSAGE_BYTES, "MAX_MESSAGE_BYTES");
-    unwrap(await roomNamed(c, room).sendMail(from, to, messageIn(c, body)));
-    return c.json({ from, to }, 201);
+    const input = { from, to, body, contentType: c.req.header("Content-Type") ?? "" };
+    return ask(roomNamed(c, room), { dialect: "plain", request: "send", input });
   });
 
   app.get("/v1/rooms/:room/mail", async (c) => {
     const room = roomInPath(c);
     const id = await admitPlain(c, room, false);
+    checkQuery(c, ["id", "cursor"]);
     const cursor = c.req.query("cursor") ?? "0";
     if (!/^\d{1,15}$/.test(cursor)) {
       throw new SignalboxError(
@@ -120,8 +99,8 @@ export function addRoomRoutes(app: Routes): void {
         "?cursor= must be the whole number from the last answer",
       );
     }
-    const mail = await roomNamed(c, room).readMail(id, Number(cursor));
-    return c.body(mail, 200, { ...NO_STORE, "Content-Type": "application/json" });
+    const input = { id, cursor: Number(cursor) };
+    return ask(roomNamed(c, room), { dialect: "plain", request: "read", input });
   });
 }
 

@@ -1,7 +1,7 @@
 /** Handshake slots. Their clients' exact habits are unconfirmed, so these routes are liberal. */
 import type { Next } from "hono";
-import { EXPIRES_HEADER } from "../../durable-objects/slot.ts";
-import { upgraded } from "../../durable-objects/sockets.ts";
+import { EXPIRES_HEADER } from "../../durable-objects/shared/headers.ts";
+import { upgraded } from "../../durable-objects/shared/sockets.ts";
 import { PROTOCOL } from "../../protocol/frames.ts";
 import { checkSlotAddress } from "../../protocol/names.ts";
 import { admit } from "../access.ts";
@@ -9,7 +9,7 @@ import type { Context, Routes } from "../context.ts";
 import { errorResponse } from "../errors.ts";
 import { binding } from "../objects.ts";
 import { isUpgrade, readBody, subprotocols } from "../requests.ts";
-import { NO_STORE } from "./rooms.ts";
+import { NO_STORE } from "../responses.ts";
 
 /** Proxies that compress weaken ETags, so `W/` is ignored. */
 const matches = (header: string | undefined, etag: string): boolean =>

@@ -31,6 +31,8 @@ const TRANSLATED: Partial<Record<ErrorCode, RelayCode>> = {
   mailbox_full: "RELAY_RATE_LIMITED",
   session_lost: "RELAY_VAULT_NOT_CONNECTED",
   internal: "RELAY_VAULT_NOT_CONNECTED",
+  allowance_spent: "RELAY_RATE_LIMITED",
+  overloaded: "RELAY_RATE_LIMITED",
 };
 
 export interface Refusal {

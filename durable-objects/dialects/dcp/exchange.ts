@@ -1,12 +1,13 @@
 /** Requests and their responses, whichever way they come. The payloads are never opened. */
 import * as v from "valibot";
-import { UNREAD_BYTES } from "../../dismissals.ts";
-import type { RoomRules } from "../../room/rules.ts";
-import { parse } from "../../schemas.ts";
+import { parse } from "../../shared/schemas.ts";
+import type { GuestRoom } from "../dialect.ts";
 import { frameOf, RelayError } from "./errors.ts";
 
 const LIFE_MS = 5 * 60_000;
 const MAX_WAITING = 100;
+/** All that waits goes out at once when the vault returns, and must not overrun its socket. */
+const MAX_WAITING_BYTES = 8 << 20;
 /** How many of the sockets that have sent one request get its response. */
 const MAX_AGENTS = 8;
 const WAITING = "request ";
@@ -42,7 +43,7 @@ interface Waiting {
 
 /** Stores a request and passes it on, or gives the response that it has had already. */
 export function submit(
-  room: RoomRules,
+  room: GuestRoom,
   vault: string,
   payload: unknown,
   agent?: string,
@@ -70,8 +71,7 @@ export function submit(
   if (expires <= room.now()) throw new RelayError("RELAY_MESSAGE_EXPIRED", "expires_at has passed");
   const frame = frameOf("request", request);
   const { count, bytes } = records.measure(WAITING);
-  // All that waits goes out at once when the vault returns, and must not overrun its socket.
-  const maxBytes = Math.min(limits.MAX_MAILBOX_BYTES, UNREAD_BYTES / 2);
+  const maxBytes = Math.min(limits.MAX_MAILBOX_BYTES, MAX_WAITING_BYTES);
   if (count >= MAX_WAITING || (count && bytes + frame.length > maxBytes)) {
     const limit = `${MAX_WAITING} requests, or ${maxBytes} bytes`;
     throw new RelayError("RELAY_RATE_LIMITED", `At most ${limit} may wait. Try again later`);
@@ -86,7 +86,7 @@ const unknown = (): RelayError =>
   new RelayError("RELAY_TIMEOUT", "The request is unknown, or has expired. Send a new one");
 
 /** Stores the vault's response and passes it on. Of two to one request, the first stands. */
-export function respond(room: RoomRules, payload: unknown): string {
+export function respond(room: GuestRoom, payload: unknown): string {
   const { records } = room;
   const response = parse(responseSchema, payload, "response");
   const id = response.request_id;
@@ -100,11 +100,11 @@ export function respond(room: RoomRules, payload: unknown): string {
 }
 
 /** The response, or undefined while the request waits. */
-export function responseTo({ records }: RoomRules, id: string): unknown {
+export function responseTo({ records }: GuestRoom, id: string): unknown {
   const response = records.get(`response ${id}`);
   if (!response && !records.get(WAITING + id)) throw unknown();
   return response;
 }
 
-export const waitingRequests = ({ records }: RoomRules): unknown[] =>
+export const waitingRequests = ({ records }: GuestRoom): unknown[] =>
   records.list<Waiting>(WAITING).map(({ request }) => request);

@@ -8,8 +8,8 @@ import {
   toHex,
   toUtf8,
 } from "../../../protocol/bytes.ts";
-import type { RoomRules } from "../../room/rules.ts";
-import { parse } from "../../schemas.ts";
+import { parse } from "../../shared/schemas.ts";
+import type { GuestRoom } from "../dialect.ts";
 import { RelayError } from "./errors.ts";
 
 const SKEW_MS = 5 * 60_000;
@@ -63,7 +63,7 @@ async function isSigned(key: Bytes, signature: Bytes, signed: Bytes): Promise<bo
 }
 
 /** Throws unless the payload registers this vault. Gives the vault's id as the client spells it. */
-export async function register(room: RoomRules, vault: string, payload: unknown): Promise<string> {
+export async function register(room: GuestRoom, vault: string, payload: unknown): Promise<string> {
   const given = parse(registration, payload, "registration");
   if (given.vault_id.normalize() !== vault)
     throw unauthorized("vault_id must be the one in the URL");

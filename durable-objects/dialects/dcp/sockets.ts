@@ -1,8 +1,8 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
-import type { Dialect, Line } from "../dialect.ts";
-import { checkSize, isRecord, parseObject } from "../json.ts";
+import { checkSize, isRecord, parseObject } from "../../shared/json.ts";
+import type { GuestDialect, SessionOfGuest } from "../dialect.ts";
 import { frameOf, RelayError, refusalOf, translate } from "./errors.ts";
 import { respond, submit, VAULT, waitingRequests } from "./exchange.ts";
 import { register } from "./registration.ts";
@@ -12,39 +12,39 @@ export interface DcpParams {
   role: "vault" | "agent";
 }
 
-type DcpLine = Line<DcpParams>;
+type DcpSession = SessionOfGuest<DcpParams>;
 
-async function takeVault(line: DcpLine, payload: unknown): Promise<void> {
-  const { room, state } = line;
+async function takeVault(session: DcpSession, payload: unknown): Promise<void> {
+  const { room, state } = session;
   const id = await register(room, state.vault, payload);
-  if (!line.isOpen()) return;
-  for (const holder of room.groups.members<DcpLine>(VAULT)) {
-    if (holder !== line)
+  if (!session.isOpen()) return;
+  for (const holder of room.groups.members<DcpSession>(VAULT)) {
+    if (holder !== session)
       holder.end(new SignalboxError("replaced", "A newer socket has this vault"));
   }
-  room.groups.add(line, VAULT);
-  line.write(frameOf("ack", { vault_id: id, registered: true }));
-  for (const request of waitingRequests(room)) line.write(frameOf("request", request));
+  room.groups.add(session, VAULT);
+  session.write(frameOf("ack", { vault_id: id, registered: true }));
+  for (const request of waitingRequests(room)) session.write(frameOf("request", request));
 }
 
-async function handle(line: DcpLine, type: unknown, payload: unknown): Promise<void> {
-  const { room, state } = line;
+async function handle(session: DcpSession, type: unknown, payload: unknown): Promise<void> {
+  const { room, state } = session;
   const isVault = state.role === "vault";
   if (type === "heartbeat") {
-    line.write(frameOf("heartbeat", { timestamp: new Date(room.now()).toISOString() }));
+    session.write(frameOf("heartbeat", { timestamp: new Date(room.now()).toISOString() }));
   } else if (type === "response") {
-    if (!line.groups?.includes(VAULT)) {
+    if (!session.groups?.includes(VAULT)) {
       throw new RelayError("RELAY_UNAUTHORIZED", "Only the registered socket may respond");
     }
-    line.write(frameOf("ack", { request_id: respond(room, payload), stored: true }));
+    session.write(frameOf("ack", { request_id: respond(room, payload), stored: true }));
   } else if (type === "register" && isVault) {
-    await takeVault(line, payload);
+    await takeVault(session, payload);
   } else if (type === "unregister" && isVault) {
-    room.groups.remove(line, VAULT);
+    room.groups.remove(session, VAULT);
   } else if (type === "request" && !isVault) {
-    const { id, response } = submit(room, state.vault, payload, line.groups?.[0]);
-    if (response) line.write(frameOf("response", response));
-    else line.write(frameOf("ack", { request_id: id, accepted: true }));
+    const { id, response } = submit(room, state.vault, payload, session.groups?.[0]);
+    if (response) session.write(frameOf("response", response));
+    else session.write(frameOf("ack", { request_id: id, accepted: true }));
   } else {
     throw new RelayError(
       "RELAY_INVALID_ENVELOPE",
@@ -53,24 +53,26 @@ async function handle(line: DcpLine, type: unknown, payload: unknown): Promise<v
   }
 }
 
-export const dcp: Dialect<DcpParams, DcpParams> = {
+export const dcpSockets: GuestDialect<DcpParams, DcpParams> = {
+  serves: "guests",
+  // Over two of its heartbeats.
+  silenceMs: 75_000,
   initial: (params) => params,
-  guests: true,
 
-  open(line, { role }) {
-    if (role === "agent") line.room.groups.add(line, `agent ${randomId()}`);
+  open(session, { role }) {
+    if (role === "agent") session.room.groups.add(session, `agent ${randomId()}`);
   },
 
-  async receive(line, data) {
+  async onFrame(session, data) {
     let id: unknown;
     try {
       const { type, payload } = parseObject(data);
       id = isRecord(payload) ? payload.request_id : undefined;
-      checkSize(data, line.room.limits.MAX_MESSAGE_BYTES);
-      await handle(line, type, payload);
+      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
+      await handle(session, type, payload);
     } catch (error) {
       const request_id = typeof id === "string" ? id.slice(0, 256) : undefined;
-      line.write(frameOf("error", { ...refusalOf(error), request_id }));
+      session.write(frameOf("error", { ...refusalOf(error), request_id }));
     }
   },
 

@@ -1,0 +1,107 @@
+/** The `Room` object: the platform's events and storage, handed to the switchboard and the rules. */
+import { DurableObject } from "cloudflare:workers";
+import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
+import type { Statistics } from "../../protocol/statistics.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import type { Answer } from "../dialects/dialect.ts";
+import { answer, type Question, type Ticket } from "../dialects/index.ts";
+import { RoomRules } from "../rules/room-rules.ts";
+import type { Host, SqlValue } from "../rules/store.ts";
+import { type Entrance, Switchboard } from "../sessions/switchboard.ts";
+import { attempt, type Outcome } from "../shared/faults.ts";
+import { ENTRANCE_HEADER } from "../shared/headers.ts";
+import { readLimits, type Variables } from "../shared/settings.ts";
+import { acceptSocket, answerHeartbeats } from "../shared/sockets.ts";
+import { restoreLostAlarm } from "./alarm.ts";
+
+export type { Answer, Entrance, Question, Ticket };
+
+export class Room extends DurableObject<Variables> {
+  #board: Switchboard;
+
+  constructor(ctx: DurableObjectState, env: Variables) {
+    super(ctx, env);
+    answerHeartbeats(ctx);
+    this.#board = this.#wake();
+  }
+
+  override fetch(request: Request): Response {
+    const entrance = decodeValue(fromBase64(request.headers.get(ENTRANCE_HEADER) ?? ""));
+    const outcome = attempt(() => this.#active().admit(entrance as Entrance));
+    if ("error" in outcome) return Response.json(outcome, { status: 400 });
+    const [socket, response] = acceptSocket(this.ctx);
+    outcome.value(socket);
+    return response;
+  }
+
+  override webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): void | Promise<void> {
+    return this.#active().message(socket, typeof data === "string" ? data : new Uint8Array(data));
+  }
+
+  override webSocketClose(socket: WebSocket, code: number): void {
+    this.#active().closed(socket, code);
+  }
+
+  /** No close event follows this one. */
+  override webSocketError(socket: WebSocket): void {
+    this.#active().closed(socket, 1006);
+  }
+
+  override async alarm(): Promise<void> {
+    if (this.#board.rules.upkeep.run()) await this.#wipe();
+  }
+
+  // Answers are encoded here, because RPC would copy the whole buffer behind each view of bytes.
+
+  openSession(ticket: Ticket & { params: { id: string } }): Bytes {
+    return encodeValue(this.#active().polling.open(ticket, ticket.params.id));
+  }
+
+  upload(session: string, n: number, packets: Bytes[]): Outcome<Bytes> {
+    return attempt(() => encodeValue(this.#active().polling.upload(session, n, packets)));
+  }
+
+  ask(question: Question): Outcome<Answer> {
+    return attempt(() => answer(this.#active().rules, question));
+  }
+
+  statistics(): Statistics {
+    const board = this.#active();
+    return { ...board.rules.statistics(), transports: board.transports() };
+  }
+
+  /** Members come back to a new life of the room, which gives each of them a gap. */
+  destroy(): Promise<void> {
+    this.#board.dismissAll();
+    return this.#wipe();
+  }
+
+  /** The switchboard, for an event from outside. */
+  #active(): Switchboard {
+    void restoreLostAlarm(this.ctx.storage, () => this.#board.rules.hasStorage());
+    return this.#board;
+  }
+
+  /** Rebuilds everything in memory from the sockets' attachments. It reads no row. */
+  #wake(): Switchboard {
+    return new Switchboard(new RoomRules(hostOf(this.ctx.storage), readLimits(this.env)), this.ctx);
+  }
+
+  #wipe(): Promise<void> {
+    return this.ctx.blockConcurrencyWhile(async () => {
+      await this.ctx.storage.deleteAll();
+      this.#board = this.#wake();
+    });
+  }
+}
+
+function hostOf(storage: DurableObjectStorage): Host {
+  return {
+    now: () => Date.now(),
+    query: <Row>(sql: string, ...values: SqlValue[]) =>
+      storage.sql.exec(sql, ...values).toArray() as Row[],
+    transaction: (work) => storage.transactionSync(work),
+    size: () => storage.sql.databaseSize,
+    setAlarm: (time) => void storage.setAlarm(Math.ceil(time)),
+  };
+}

@@ -1,0 +1,80 @@
+/**
+ * Knows a repeated batch by its number. A mailbox keeps the lanes of its latest senders in the
+ * member's row, which a send writes anyway. Older ones move to the `lanes` table.
+ */
+import type { Lane, Member, Members } from "./members.ts";
+import type { Store, Table } from "./store.ts";
+
+/** Where a batch stands among those of its client. */
+export interface Receipt {
+  client: string;
+  n: number;
+  prev?: number | undefined;
+}
+
+const LANES_IN_ROW = 16;
+/** For each lane that is added, this many are looked at, so dead ones go faster than new ones come. */
+const SWEPT_LANES = 2;
+const DELETED_AT_ONCE = 32;
+
+export class Receipts {
+  readonly #store: Store;
+  readonly #table: Table;
+  readonly #members: Members;
+
+  constructor(store: Store, members: Members) {
+    this.#store = store;
+    this.#table = store.table("lanes");
+    this.#members = members;
+  }
+
+  /** "repeat" if the batch is stored already; "early" if one that must precede it is not. */
+  place(from: string, to: Member | undefined, receipt: Receipt): "repeat" | "early" | "next" {
+    const { client, n, prev = 0 } = receipt;
+    const lane = to && (to.lanes.find(([sender]) => sender === from) ?? this.#olderLane(from, to));
+    const stored = lane?.[1] === client ? lane[2] : 0;
+    if (n <= stored) return "repeat";
+    return prev > stored ? "early" : "next";
+  }
+
+  /** Gives the changes that the caller is to save with the member. */
+  note(from: string, to: Member, { client, n }: Receipt): Partial<Member> {
+    const lanes: Lane[] = [...to.lanes.filter(([sender]) => sender !== from), [from, client, n]];
+    const oldest = lanes.length > LANES_IN_ROW && lanes.shift();
+    if (!oldest) return { lanes };
+    const sql =
+      "REPLACE INTO lanes (box, sender, client, n, last, held, at) VALUES (?, ?, ?, ?, 0, 0, 0)";
+    this.#table.write(sql, to.box, ...oldest);
+    const roomHasForgotten = this.#store.state.roll.hand !== "";
+    return roomHasForgotten ? { lanes, laneHand: this.#sweep(to) } : { lanes };
+  }
+
+  /** Deletes some of a mailbox's lanes, and says whether that was all of them. */
+  discard({ box }: Member): boolean {
+    const senders = this.#sendersAfter(box, "", DELETED_AT_ONCE);
+    for (const sender of senders) this.#delete(box, sender);
+    return senders.length < DELETED_AT_ONCE;
+  }
+
+  /** A sender that was forgotten comes back to a new life, and is not promised its repeats. */
+  #sweep({ box, laneHand }: Member): string {
+    const senders = this.#sendersAfter(box, laneHand, SWEPT_LANES);
+    for (const sender of senders) if (!this.#members.find(sender)) this.#delete(box, sender);
+    return senders[SWEPT_LANES - 1] ?? "";
+  }
+
+  #olderLane(sender: string, { box }: Member): Lane | undefined {
+    const sql = "SELECT client, n FROM lanes WHERE box = ? AND sender = ?";
+    const [row] = this.#table.read<{ client: string; n: number }>(sql, box, sender);
+    return row && [sender, row.client, row.n];
+  }
+
+  #sendersAfter(box: number, hand: string, count: number): string[] {
+    const sql = "SELECT sender FROM lanes WHERE box = ? AND sender > ? ORDER BY sender LIMIT ?";
+    return this.#table.read<{ sender: string }>(sql, box, hand, count).map(({ sender }) => sender);
+  }
+
+  #delete(box: number, sender: string): void {
+    this.#table.write("DELETE FROM lanes WHERE box = ? AND sender = ?", box, sender);
+  }
+}

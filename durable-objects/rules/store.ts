@@ -1,0 +1,134 @@
+/** The database of one room. It has no tables, and so costs nothing, until something is written. */
+import type { Shares } from "./shares.ts";
+import { emptyState, migrate, TABLES, type TableName, tablesMadeWith, VERSION } from "./tables.ts";
+
+export type SqlValue = string | number | Uint8Array | null;
+
+/** What a room needs of the platform. The simulation supplies its own. */
+export interface Host {
+  now(): number;
+  /** Runs one statement. Blobs come back as `ArrayBuffer` or `Uint8Array`. */
+  query<Row>(sql: string, ...values: SqlValue[]): Row[];
+  transaction<Result>(work: () => Result): Result;
+  /** The bytes that the database takes. Asking reads no row. */
+  size(): number;
+  setAlarm(time: number): void;
+}
+
+/** The mail of the whole room. See `Quota` for when it is counted. */
+export interface Census {
+  bytes: number;
+  /** Mailboxes that hold mail. */
+  boxes: number;
+  bytesBySender: Shares;
+  boxesByOpener: Shares;
+}
+
+/** What is known of the room as a whole, so that nothing has to be counted. It is one row. */
+export interface RoomState {
+  tables: TableName[];
+  /** The ids that are remembered. `hand` is where the search for one to forget goes on. */
+  roll: { size: number; nextBox: number; freeBoxes: number[]; hand: string };
+  records: { count: number; bytes: number };
+  census?: Census | undefined;
+}
+
+export interface Table {
+  read<Row>(sql: string, ...values: SqlValue[]): Row[];
+  write(sql: string, ...values: SqlValue[]): void;
+}
+
+export class Store {
+  readonly host: Host;
+  readonly #firstAlarmMs: number;
+  readonly #caches: { clear(): void }[] = [];
+  #state: RoomState | undefined;
+  /** Within a transaction, the state as it was at the start. */
+  #committed: RoomState | undefined;
+
+  constructor(host: Host, firstAlarmMs: number) {
+    this.host = host;
+    this.#firstAlarmMs = firstAlarmMs;
+  }
+
+  get state(): RoomState {
+    this.#state ??= this.#load();
+    return this.#state;
+  }
+
+  get exists(): boolean {
+    return this.state.tables.length > 0;
+  }
+
+  table(name: TableName): Table {
+    const { host } = this;
+    return {
+      read: (sql, ...values) =>
+        this.state.tables.includes(name) ? host.query(sql, ...values) : [],
+      write: (sql, ...values) => {
+        if (!this.state.tables.includes(name)) this.#create(name);
+        host.query(sql, ...values);
+      },
+    };
+  }
+
+  /** A map for what was read or written, which is emptied if a transaction is rolled back. */
+  cache<Key, Value>(): Map<Key, Value> {
+    const cache = new Map<Key, Value>();
+    this.#caches.push(cache);
+    return cache;
+  }
+
+  update(changes: Partial<RoomState>): void {
+    this.transaction(() => {
+      this.#state = { ...this.state, ...changes };
+    });
+  }
+
+  /** All or nothing, in memory too. However often the state changes in it, that costs one row. */
+  transaction<Result>(work: () => Result): Result {
+    if (this.#committed) return work();
+    const before = this.state;
+    this.#committed = before;
+    try {
+      return this.host.transaction(() => {
+        const result = work();
+        if (this.#state !== before && this.exists) this.#saveState();
+        return result;
+      });
+    } catch (error) {
+      this.#state = before;
+      for (const cache of this.#caches) cache.clear();
+      throw error;
+    } finally {
+      this.#committed = undefined;
+    }
+  }
+
+  #load(): RoomState {
+    const { host } = this;
+    const versioned = host.query("SELECT 1 FROM sqlite_master WHERE name = 'version' LIMIT 1");
+    if (!versioned.length) return emptyState();
+    const [row] = host.query<{ version: number; state: string }>("SELECT * FROM version");
+    return row?.version === VERSION ? JSON.parse(row.state) : migrate(host, row?.version ?? 0);
+  }
+
+  #saveState(): void {
+    const sql = "REPLACE INTO version (rowid, version, state) VALUES (1, ?, ?)";
+    this.host.query(sql, VERSION, JSON.stringify(this.state));
+  }
+
+  #create(name: TableName): void {
+    const { host } = this;
+    this.transaction(() => {
+      if (!this.exists) {
+        host.query("CREATE TABLE version (version INTEGER NOT NULL, state TEXT)");
+        // From here on there is always one alarm, so that no storage is left behind for ever.
+        host.setAlarm(host.now() + this.#firstAlarmMs);
+      }
+      const names = tablesMadeWith(name);
+      for (const statement of names.flatMap((each) => TABLES[each])) host.query(statement);
+      this.update({ tables: [...this.state.tables, ...names] });
+    });
+  }
+}

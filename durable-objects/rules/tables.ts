@@ -1,0 +1,110 @@
+/** A room's tables, and the way from each released version of them to the next. */
+import type { Host, RoomState } from "./store.ts";
+
+export const VERSION = 2;
+
+/**
+ * Each is made when it is first written to. Every entry of an index is billed as a row, so only
+ * `records`, which is off the path of mail, has one.
+ */
+export const TABLES = {
+  members: [
+    `CREATE TABLE members (
+      id TEXT PRIMARY KEY, box INTEGER NOT NULL, life TEXT NOT NULL, last INTEGER NOT NULL,
+      lost TEXT NOT NULL, reader INTEGER NOT NULL, stale INTEGER NOT NULL, client TEXT,
+      online INTEGER NOT NULL, seen INTEGER NOT NULL, meta BLOB, more TEXT
+    ) WITHOUT ROWID`,
+  ],
+  // `last`, `held` and `at` are version 1's. Dropping them would rewrite every row of an old room.
+  lanes: [
+    `CREATE TABLE lanes (
+      box INTEGER NOT NULL, sender TEXT NOT NULL, client TEXT, n INTEGER NOT NULL,
+      last INTEGER NOT NULL, held INTEGER NOT NULL, at INTEGER NOT NULL, PRIMARY KEY (box, sender)
+    ) WITHOUT ROWID`,
+  ],
+  mail: [
+    `CREATE TABLE mail (
+      key INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL, sender TEXT NOT NULL,
+      at INTEGER NOT NULL, charge INTEGER NOT NULL, count INTEGER NOT NULL, labels TEXT,
+      batch BLOB NOT NULL
+    )`,
+  ],
+  records: [
+    `CREATE TABLE records (
+      key TEXT PRIMARY KEY, place INTEGER NOT NULL, expires INTEGER, size INTEGER NOT NULL,
+      value TEXT NOT NULL
+    ) WITHOUT ROWID`,
+    "CREATE INDEX records_by_expiry ON records (expires)",
+  ],
+};
+
+export type TableName = keyof typeof TABLES;
+
+/** A room that has members is ready for their mail. */
+export const tablesMadeWith = (name: TableName): TableName[] =>
+  name === "members" ? [name, "mail"] : [name];
+
+export const emptyState = (): RoomState => ({
+  tables: [],
+  roll: { size: 0, nextBox: 0, freeBoxes: [], hand: "" },
+  records: { count: 0, bytes: 0 },
+});
+
+/** The rows of `mail` that belong to the member at hand. */
+const OWN_MAIL = `FROM mail WHERE key BETWEEN (members.box << 43) AND (((members.box + 1) << 43) - 1)`;
+
+/**
+ * Version 1 kept a mailbox's last number and its size spread over its lanes. They move into the
+ * member's row. No row of `lanes` or `mail` is written, so that a large room does not spend a day's
+ * allowance on this.
+ */
+function fromVersion1({ query }: Host): RoomState {
+  query("ALTER TABLE version ADD COLUMN state TEXT");
+  query("ALTER TABLE members ADD COLUMN more TEXT");
+  query("ALTER TABLE mail ADD COLUMN labels TEXT");
+  query("CREATE INDEX records_by_expiry ON records (expires)");
+  query(`UPDATE members SET
+    last = MAX(last, (SELECT IFNULL(MAX(last), 0) FROM lanes WHERE box = members.box)),
+    more = json_object(
+      'activeAt', (SELECT IFNULL(MAX(at), 0) FROM lanes WHERE box = members.box),
+      'base', stale,
+      'holding', json((
+        SELECT json_object(
+          'bytes', TOTAL(charge),
+          'messages', TOTAL(count),
+          'opener', IFNULL(MIN(sender), ''),
+          'handled', json_array(),
+          'shares', json((
+            SELECT json_group_array(json_array('* ' || sender, bytes)) FROM (
+              SELECT sender, SUM(charge) AS bytes ${OWN_MAIL}
+              GROUP BY sender ORDER BY bytes DESC LIMIT 16
+            )
+          ))
+        ) ${OWN_MAIL}
+      ))
+    )`);
+  const [roll] = query<{ size: number; nextBox: number }>(
+    "SELECT COUNT(*) AS size, IFNULL(MAX(box) + 1, 0) AS nextBox FROM members",
+  );
+  const [records] = query<RoomState["records"]>(
+    "SELECT COUNT(*) AS count, TOTAL(size) AS bytes FROM records",
+  );
+  const empty = emptyState();
+  return {
+    tables: ["members", "lanes", "mail", "records"],
+    roll: { ...empty.roll, ...roll },
+    records: records ?? empty.records,
+  };
+}
+
+/** Brings the tables up to date, all or nothing, and gives the room's state. */
+export function migrate(host: Host, from: number): RoomState {
+  if (from !== 1) {
+    throw new Error(`This room has version ${from} of the tables: deploy a newer Signalbox`);
+  }
+  return host.transaction(() => {
+    const state = fromVersion1(host);
+    host.query("UPDATE version SET version = ?, state = ?", VERSION, JSON.stringify(state));
+    return state;
+  });
+}

@@ -1,0 +1,114 @@
+/**
+ * The wire of a session over plain HTTP. The Worker holds each long poll, and parks a hibernating
+ * socket here for it; the first packets to go out travel on that socket, which is then closed.
+ * So a waiting poll keeps nothing awake. Between two polls the session is in memory only.
+ */
+import { toUtf8 } from "../../protocol/bytes.ts";
+import { LEASE_MS } from "../../protocol/frames.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { bufferedFor, closeQuietly, sendQuietly, type WireData } from "../shared/sockets.ts";
+import type { Attachment } from "./attachment.ts";
+import type { Wire } from "./session.ts";
+
+const ANSWER_BYTES = 256 * 1024;
+
+export interface PollState {
+  /** The session's secret name. */
+  key: string;
+  /** The numbers of the last poll and the last upload. They expose a request that was repeated. */
+  polls: number;
+  uploads: number;
+  polledAt: number;
+}
+
+export type PollAttachment = Attachment & { poll: PollState };
+
+export class PollWire implements Wire {
+  readonly state: PollState;
+  readonly #onAbandoned: () => void;
+  readonly #onClosed: () => void;
+  #queue: Uint8Array[] = [];
+  #queuedBytes = 0;
+  #attachment: Attachment | undefined;
+  #parked: WebSocket | undefined;
+  /** The socket that carried the last answer. */
+  #answered: WebSocket | undefined;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #closed = false;
+
+  constructor(state: PollState, events: { abandoned(): void; closed(): void }) {
+    this.state = state;
+    this.#onAbandoned = events.abandoned;
+    this.#onClosed = events.closed;
+  }
+
+  get parked(): WebSocket | undefined {
+    return this.#parked;
+  }
+
+  /** Holds the socket of a poll: a new one, or one found on waking. */
+  park(socket: WebSocket, attachment = this.#attachment): void {
+    if (this.#timer) clearTimeout(this.#timer);
+    this.#parked = socket;
+    if (attachment) this.save(attachment);
+    if (this.#queue.length) this.answer();
+  }
+
+  /** Ends the waiting poll with whatever is queued, which may be nothing. */
+  answer(): void {
+    const socket = this.#parked;
+    if (!socket) return;
+    this.#parked = undefined;
+    this.#answered = socket;
+    sendQuietly(socket, encodeValue(this.take()));
+    closeQuietly(socket, 1000, "");
+  }
+
+  /**
+   * The next answer: at least one packet if there is any, and few enough that a slow link brings
+   * them within the lease. The timer also keeps the session in memory until the next poll.
+   */
+  take(maxBytes = ANSWER_BYTES): Uint8Array[] {
+    if (this.#closed) return this.#queue.splice(0);
+    this.#timer = setTimeout(this.#onAbandoned, LEASE_MS);
+    let count = 0;
+    let size = 0;
+    for (const packet of this.#queue) {
+      size += packet.length;
+      if (count && size > maxBytes) break;
+      count++;
+    }
+    const packets = this.#queue.splice(0, count);
+    for (const { length } of packets) this.#queuedBytes -= length;
+    return packets;
+  }
+
+  send(data: WireData): void {
+    // Waiting for the end of this event lets all that it sends share one answer.
+    if (!this.#queue.length) queueMicrotask(() => this.#queue.length && this.answer());
+    const packet = typeof data === "string" ? toUtf8(data) : data;
+    this.#queue.push(packet);
+    this.#queuedBytes += packet.length;
+  }
+
+  buffered(): number {
+    if (this.#closed) return 0;
+    return this.#queuedBytes + (this.#answered ? bufferedFor(this.#answered) : 0);
+  }
+
+  save(attachment: Attachment): void {
+    this.#attachment = attachment;
+    this.#parked?.serializeAttachment({ ...attachment, poll: this.state } satisfies PollAttachment);
+  }
+
+  close(): void {
+    this.#closed = true;
+    if (this.#timer) clearTimeout(this.#timer);
+    this.answer();
+    this.#onClosed();
+  }
+
+  heardAt(): number {
+    return this.state.polledAt;
+  }
+}

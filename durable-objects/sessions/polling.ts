@@ -1,0 +1,101 @@
+/** The sessions of one room that run over plain HTTP. */
+import { type Bytes, randomId } from "../../protocol/bytes.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
+import { CLOSE_BROKEN } from "../../protocol/frames.ts";
+import type { Ticket } from "../dialects/index.ts";
+import { type PollAttachment, type PollState, PollWire } from "./poll-wire.ts";
+import { Session, type Surroundings } from "./session.ts";
+
+interface Polled {
+  wire: PollWire;
+  session: Session;
+}
+
+const lost = (): SignalboxError =>
+  new SignalboxError("session_lost", "This HTTP session has ended. Open a new one");
+
+export class Polling {
+  readonly #around: Surroundings;
+  readonly #sessions = new Map<string, Polled>();
+  readonly #parked = new WeakMap<WebSocket, Polled>();
+
+  constructor(around: Surroundings) {
+    this.#around = around;
+  }
+
+  sessions(): Session[] {
+    return [...this.#sessions.values()].map(({ session }) => session);
+  }
+
+  restore(socket: WebSocket, attachment: PollAttachment): void {
+    const wire = this.#wire(attachment.poll);
+    const polled = { wire, session: new Session(this.#around, wire, attachment) };
+    this.#sessions.set(attachment.poll.key, polled);
+    this.#parked.set(socket, polled);
+    wire.park(socket, attachment);
+  }
+
+  /** A refusal is among the packets, as it would be on a socket. */
+  open(ticket: Ticket, id: string): { session: string; packets: Uint8Array[] } {
+    // The key names its member, so that the Worker can authorise each later request for that id.
+    const key = `${randomId()} ${id}`;
+    const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#around.room.now() });
+    const session = Session.open(this.#around, wire, ticket);
+    if (session.isOpen()) this.#sessions.set(key, { wire, session });
+    // The welcome alone, so that a backlog cannot make the join itself time out.
+    return { session: key, packets: wire.take(0) };
+  }
+
+  /** Gives the session's last words, if these packets ended it and no poll was there to carry them. */
+  upload(key: string, n: number, packets: Bytes[]): Uint8Array[] {
+    const { wire, session } = this.#find(key);
+    if (n <= wire.state.uploads) return [];
+    wire.state.uploads = n;
+    for (const packet of packets) session.handle(packet);
+    session.save();
+    return session.isOpen() ? [] : wire.take();
+  }
+
+  /** Checks a poll, and gives the function that parks its socket. */
+  poll(key: string, n: number): (socket: WebSocket) => void {
+    const polled = this.#find(key);
+    const { wire, session } = polled;
+    // A proxy that repeats a poll has thrown away the answer to the first, and those packets with it.
+    if (n !== wire.state.polls + 1 || wire.parked) session.end(lost());
+    if (!session.isOpen()) throw lost();
+    wire.state.polls = n;
+    wire.state.polledAt = this.#around.room.now();
+    return (socket) => {
+      this.#parked.set(socket, polled);
+      wire.park(socket);
+    };
+  }
+
+  /** The Worker has waited long enough. */
+  timedOut(socket: WebSocket): void {
+    this.#holder(socket)?.wire.answer();
+  }
+
+  /** The client dropped its poll, so what is sent from now on would reach nobody. */
+  dropped(socket: WebSocket): void {
+    this.#holder(socket)?.session.close(false, CLOSE_BROKEN, "");
+  }
+
+  #holder(socket: WebSocket): Polled | undefined {
+    const polled = this.#parked.get(socket);
+    return polled?.wire.parked === socket ? polled : undefined;
+  }
+
+  #find(key: string): Polled {
+    const polled = this.#sessions.get(key);
+    if (!polled) throw lost();
+    return polled;
+  }
+
+  #wire(state: PollState): PollWire {
+    return new PollWire(state, {
+      abandoned: () => this.#sessions.get(state.key)?.session.end(lost()),
+      closed: () => this.#sessions.delete(state.key),
+    });
+  }
+}

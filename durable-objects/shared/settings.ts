@@ -1,0 +1,60 @@
+/** The deployment's variables: their defaults, their bounds, and the one place that reads them. */
+import { SignalboxError } from "../../protocol/errors.ts";
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+const DAY = 86_400;
+
+export const LIMITS = {
+  // A batch is closed at 256 KiB and its last message comes on top, in a row of at most 2 MB.
+  MAX_MESSAGE_BYTES: { default: MiB, min: 1, max: 1.5 * MiB },
+  MAX_MAILBOX_BYTES: { default: 32 * MiB, min: 1, max: 1024 * MiB },
+  MAX_ROOM_BYTES: { default: 256 * MiB, min: 1, max: 8192 * MiB },
+  MAIL_TTL_SECONDS: { default: 7 * DAY, min: 1, max: 366 * DAY },
+  MAX_MEMBERS: { default: 1000, min: 1, max: 10_000 },
+  // `meta` travels in a header of the upgrade, and rests in the socket's attachment.
+  MAX_META_BYTES: { default: 2 * KiB, min: 1, max: 4 * KiB },
+  MAX_SLOT_BYTES: { default: 256 * KiB, min: 1, max: MiB },
+  SLOT_TTL_SECONDS: { default: DAY, min: 1, max: 366 * DAY },
+  CODE_TTL_SECONDS: { default: 600, min: 1, max: DAY },
+  TURN_TTL_SECONDS: { default: DAY / 4, min: 1, max: 2 * DAY },
+  ADDRESS_REQUESTS_PER_SECOND: { default: 1000, min: 1, max: 10_000 },
+  ADDRESS_GUESSES_PER_MINUTE: { default: 300, min: 1, max: 10_000 },
+  SOCKET_FRAMES_PER_SECOND: { default: 1000, min: 1, max: 1_000_000 },
+} as const;
+
+export type Limits = Record<keyof typeof LIMITS, number>;
+
+/** Variables arrive as text, or as whatever type they were given in `wrangler.toml`. */
+export type Variables = Record<string, unknown>;
+
+export function badSetting(name: string, rule: string): SignalboxError {
+  // The value stays out of the message: it goes to any caller, and may be a misplaced secret.
+  return new SignalboxError("bad_setting", `The server's ${name} ${rule}. Correct it and redeploy`);
+}
+
+/** The setting without the spaces or quotes around it; undefined if it is unset or blank. */
+export function readText(variables: Variables, name: string): string | undefined {
+  const text = String(variables[name] ?? "").trim();
+  return text.replace(/^(["'])(.*)\1$/s, "$2").trim() || undefined;
+}
+
+/** Items may be parted by commas or spaces, or be a TOML array. */
+export function readList(variables: Variables, name: string): string[] | undefined {
+  return readText(variables, name)
+    ?.split(/[\s,]+/)
+    .filter(Boolean);
+}
+
+export function readLimits(variables: Variables): Limits {
+  const entries = Object.entries(LIMITS).map(([name, { default: fallback, min, max }]) => {
+    const text = readText(variables, name);
+    if (text === undefined) return [name, fallback];
+    const value = /^\d+(_\d+)*$/.test(text) ? Number(text.replaceAll("_", "")) : Number.NaN;
+    if (!(value >= min && value <= max)) {
+      throw badSetting(name, `must be a whole number from ${min} to ${max}, with no unit`);
+    }
+    return [name, value];
+  });
+  return Object.fromEntries(entries) as Limits;
+}

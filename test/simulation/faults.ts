@@ -1,0 +1,74 @@
+// What can go wrong in a history. Each fault strikes one run, or with `all`, every run.
+export const TTL_SECONDS = 90;
+
+function goOffline(world, run, ms) {
+  run.network.online = false;
+  run.network.cut();
+  world.after(ms, () => {
+    run.network.online = !run.ended;
+  });
+}
+
+export const FAULTS = {
+  "a cut": {
+    weight: 3,
+    strike: ({ world }, { network }) =>
+      network.cut({ tellClient: world.chance(0.8), tellServer: world.chance(0.6) }),
+  },
+  "a stall": {
+    weight: 2,
+    strike: ({ world }, { network }) => network.stall(world.int(world.pick([500, 30_000]))),
+  },
+  "lost answers": { weight: 2, strike: (_, { network }) => network.loseAnswers() },
+  "a lost welcome": {
+    weight: 1.5,
+    strike(_, { network }) {
+      network.losesWelcome = true;
+      network.cut();
+    },
+  },
+  "a time offline": {
+    weight: 1,
+    strike: ({ world }, run) =>
+      goOffline(world, run, world.int(world.pick([5000, 2000 * TTL_SECONDS]))),
+  },
+  "blocked upgrades": {
+    weight: 0.5,
+    strike: (_, { network }) => Object.assign(network, { upgrades: !network.upgrades }),
+  },
+  "its own crash": { weight: 1.5, strike: (history, run) => history.restart(run, true) },
+  "its own close": { weight: 0.7, strike: (history, run) => history.restart(run, false) },
+  "a rival": { weight: 0.7, strike: (history, run) => history.startRival(run.id) },
+  "a rival while it is offline": {
+    weight: 0.5,
+    strike(history, run) {
+      goOffline(history.world, run, history.world.int(5000));
+      history.startRival(run.id);
+    },
+  },
+  hibernation: { weight: 3, all: true, strike: ({ server }) => server.hibernate() },
+  "a crash": {
+    weight: 1.5,
+    all: true,
+    strike: ({ world, server }) => server.crash(world.int(3000)),
+  },
+  "a deploy": { weight: 1, all: true, strike: ({ server }) => server.deploy() },
+  "a write that fails": {
+    weight: 0.4,
+    all: true,
+    strike: ({ world, server }) => server.released || server.failWrite(world.int(4)),
+  },
+  "a wipe": {
+    weight: 0.4,
+    all: true,
+    strike: ({ world, server }) => server.crash(world.int(3000), { wipe: true }),
+  },
+  "a wipe, and a lost welcome": {
+    weight: 0.3,
+    all: true,
+    strike({ server }, { network }) {
+      network.losesWelcome = true;
+      server.crash(0, { wipe: true });
+    },
+  },
+};

@@ -1,0 +1,48 @@
+// The options of `joinRoom` that a run may have, and the count of which have met which fault.
+import { createHash } from "node:crypto";
+import { FAULTS } from "./faults.ts";
+
+export const OPTIONS = [
+  "id",
+  "secret",
+  "meta",
+  "deliveredUpTo",
+  "transient",
+  "timeoutMs",
+  "signal",
+  "token",
+  "WebSocket",
+  "fetch",
+];
+
+/** As the Worker derives it, but at once: WebCrypto's answers would not wait for the clock. */
+export const idOfSecret = (secret) =>
+  `~${createHash("sha256").update(`signalbox.v1 id ${secret}`).digest("hex").slice(0, 32)}`;
+
+/** A token here is the time at which it runs out. */
+const tokenFor = (world, ms) => `${world.now + ms}`;
+
+/** `names` are the options that the run was given. For `WebSocket` that means `null`. */
+export function drawOptions(world, { network, identity, deliveredUpTo, signal, transient }) {
+  const lasting = () => tokenFor(world, 5000 + world.int(60_000));
+  const given = {
+    ...identity,
+    deliveredUpTo,
+    fetch: network.fetch,
+    transient: transient || undefined,
+    meta: world.chance(0.3) ? { mood: world.int(9) } : undefined,
+    timeoutMs: world.chance(0.15) ? 1000 + world.int(20_000) : undefined,
+    signal,
+    token: world.chance(0.2) ? world.pick([lasting, lasting, tokenFor(world, 600_000)]) : undefined,
+    WebSocket: world.chance(0.1) ? null : undefined,
+  };
+  const names = OPTIONS.filter((name) => given[name] !== undefined);
+  const WebSocket = given.WebSocket === null ? null : network.WebSocket;
+  return { names, options: { ...given, WebSocket, timeoutMs: given.timeoutMs ?? 1e9 } };
+}
+
+export const pairOf = (option, fault) => `${option} meets ${fault}`;
+
+export const ALL_PAIRS = OPTIONS.flatMap((option) =>
+  Object.keys(FAULTS).map((fault) => pairOf(option, fault)),
+);

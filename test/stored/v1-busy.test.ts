@@ -1,0 +1,131 @@
+// What version 1 stored must open for ever: never change the folder v1-busy. write.ts says what is in it.
+import { createPrivateKey, createPublicKey } from "node:crypto";
+import { cpSync, globSync, rmSync } from "node:fs";
+import { DatabaseSync } from "node:sqlite";
+import { expect } from "vitest";
+import { getPresence } from "../../client/index.ts";
+import { Store } from "../../durable-objects/rules/store.ts";
+import { TABLES } from "../../durable-objects/rules/tables.ts";
+import { connect, newKeys, registration } from "../dialects/dcp-clients.ts";
+import { test as base, collect, range, SECRET } from "../support/fixtures.ts";
+import { temporaryFolder } from "../support/server.ts";
+import { batch, openNative, openSocket } from "../support/sockets.ts";
+import names from "./v1-busy/names.json" with { type: "json" };
+
+const test = base.extend({
+  lobby: "busy",
+  folder: async ({ task: _ }, use) => {
+    const folder = temporaryFolder();
+    cpSync("test/stored/v1-busy", folder, { recursive: true });
+    await use(folder);
+    rmSync(folder, { recursive: true });
+  },
+  opened: async ({ folder, serve }, use) => use(await serve({ ADMIN_TOKEN: SECRET }, { folder })),
+});
+
+test("partly acknowledged mail, repeats, lost mail and lastSeen", async ({ opened, join }) => {
+  const headers = { Authorization: `Bearer ${SECRET}` };
+  const { mail } = await (await fetch(`${opened.url}/v1/admin/rooms/busy`, { headers })).json();
+  expect(mail).toMatchObject({ messages: 5, bytes: 5 * 32 + "38keptkept toofirstsecond".length });
+  const s7 = (await getPresence(opened.url, "busy")).find(({ id }) => id === "s7");
+  expect(new Date(s7.lastSeen).getUTCFullYear()).toBe(2099);
+
+  for (const n of range(40)) {
+    const sender = await openNative(opened, "busy", { id: `s${n}`, client: `client of s${n}` });
+    await sender.ask("stored", { type: "send", to: "reader", n: 1, batch: batch("a repeat") });
+  }
+  const [reader, late] = [await join(opened, "reader"), await join(opened, "late")];
+  const [got, gaps] = [[], collect(late.onGap)];
+  reader.onMessage((data, { seq }) => void got.push([seq, data]));
+  await late.send("reader", "new");
+  await expect
+    .poll(() => got)
+    .toEqual([
+      [39, 38],
+      [40, "kept"],
+      [43, "kept too"],
+      [45, "new"],
+    ]);
+  await expect.poll(() => gaps).toEqual([{ reason: "expired", first: 1, last: 2 }]);
+});
+
+test("a transient member's cursor, and the base of NoisyTransfer's numbers", async ({ opened }) => {
+  const client = "client of visitor";
+  const hello = { id: "visitor", client, life: client, after: 1, transient: true };
+  expect((await openNative(opened, "busy", hello)).welcome).toMatchObject({
+    reset: false,
+    after: 1,
+  });
+  const noisy = await openSocket(`${opened.ws}/ws?appID=noisy&side=B&sid=`);
+  noisy.say({ type: "hello", deliveredUpTo: 7 });
+  await expect.poll(() => noisy.of("deliver")).toMatchObject([{ seq: 8, payload: '"eighth"' }]);
+});
+
+test("a DCP vault's key, its response and its waiting request", async ({ opened }) => {
+  const response = (id) => fetch(`${opened.url}/dcp/vault/relay/response/${id}`);
+  expect(await (await response("answered")).json()).toMatchObject({ encrypted_payload: "eWVz" });
+  expect((await response("waiting")).status).toBe(202);
+  const [keys, vault] = [await newKeys(), await connect(`${opened.ws}/dcp/vault/ws`)];
+  const [, refusal] = await vault.ask("register", registration("vault", keys));
+  expect(refusal.message).toContain("Another signing key");
+  const privateKey = createPrivateKey({ key: names.vaultKey, format: "jwk" });
+  const signing = { privateKey, publicKey: createPublicKey(privateKey) };
+  const [type] = await vault.ask("register", registration("vault", { ...keys, signing }));
+  expect(type).toBe("ack");
+});
+
+/** A host whose statement number `failAt` throws, as a crash would end it there. */
+function hostOf(db, failAt) {
+  let statements = 0;
+  return {
+    query(sql, ...values) {
+      if (statements++ === failAt) throw new Error("crashed");
+      return db.prepare(sql).all(...values);
+    },
+    transaction(work) {
+      db.exec("BEGIN");
+      try {
+        return work();
+      } catch (error) {
+        db.exec("ROLLBACK");
+        throw error;
+      } finally {
+        if (db.isTransaction) db.exec("COMMIT");
+      }
+    },
+  };
+}
+
+test("a crash at any step of the migration changes nothing, and it ends in today's columns", ({
+  folder,
+}) => {
+  const columnsOf = (db, table) =>
+    db.prepare("SELECT name, type FROM pragma_table_info(?) ORDER BY name").all(table);
+  const fresh = new DatabaseSync(":memory:");
+  fresh.exec(Object.values(TABLES).flat().join(";"));
+  const files = globSync(`${folder}/do/signalbox-Room/*.sqlite`).filter(
+    (file) => !/metadata/.test(file),
+  );
+  expect(files).toHaveLength(3);
+  for (const file of files) {
+    const db = new DatabaseSync(file);
+    const dump = () =>
+      ["sqlite_master", "version", "members"].map((table) =>
+        db.prepare(`SELECT * FROM ${table}`).all(),
+      );
+    const before = dump();
+    let crashes = 0;
+    for (; ; crashes++) {
+      try {
+        expect(new Store(hostOf(db, crashes), 0).exists).toBe(true);
+        break;
+      } catch (error) {
+        expect([error.message, dump()]).toEqual(["crashed", before]);
+      }
+    }
+    expect(crashes).toBeGreaterThan(8);
+    for (const table of Object.keys(TABLES))
+      expect(columnsOf(db, table)).toEqual(columnsOf(fresh, table));
+    db.close();
+  }
+});
