@@ -7,8 +7,9 @@ import { once } from "node:events";
 import { PartySocket } from "partysocket";
 import { io } from "socket.io-client";
 import { WebSocket } from "ws";
-import { joinRoom } from "../client/index.ts";
-import { startServer, startSignalbox } from "../test/support/server.ts";
+import * as today from "../client/index.ts";
+import { importReleased, releasedPath } from "../test/released/index.ts";
+import { startServer } from "../test/support/server.ts";
 
 /** The others have one way to send: to everyone else in the room. */
 const relayed = (send, close) => ({ send, sendLive: send, broadcast: send, close });
@@ -19,8 +20,9 @@ async function startProcess(file) {
   return { port, stop: () => child.kill() };
 }
 
-async function signalbox() {
-  const server = await startSignalbox();
+async function signalbox(entry = "worker/index.ts", client = today) {
+  const { joinRoom } = client;
+  const server = await startServer({}, { entry });
   return {
     stop: server.dispose,
     async prepareGreeting(name, id) {
@@ -125,3 +127,14 @@ export const CONTENDERS = [
     stores: "all",
   },
 ].map((contender) => ({ stores: "nothing", frame: "a message", ...contender }));
+
+/** For `--released`: today's client and server beside the released ones. */
+export const VERSIONS = [
+  CONTENDERS[0],
+  {
+    ...CONTENDERS[0],
+    name: "Signalbox, released",
+    start: async () =>
+      signalbox(releasedPath("worker/index.ts"), await importReleased("client/index.ts")),
+  },
+];

@@ -75,6 +75,10 @@ export const EXTREMES = {
 
   async "A full room is read by 240 members at once"(server) {
     await fillRoom(server);
+    // The runtime's own memory for as many connections belongs to idle, as in the other scenes.
+    const idle = await Promise.all(range(240).map(() => joinRoom(server.url, "other")));
+    for (const room of idle) room.close();
+    await sleep(500);
     return () => Promise.all(range(240).map((n) => drain(server, `m${n}`, 1)));
   },
 

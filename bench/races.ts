@@ -1,7 +1,6 @@
 // The work that all the relays do. Each run has a fresh room.
 import { randomBytes, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { CONTENDERS } from "./contenders.ts";
 import { expecting, interleave, quantile, range, texts, timed } from "./measure.ts";
 
 const TEXTS = texts(100_000);
@@ -71,7 +70,7 @@ const RACES = {
   async "Lone message, one way"(relay) {
     const live = await lone(relay, "sendLive", 500);
     // For the others the two are the same work, so one measurement stands against both of ours.
-    const durable = relay.name === "Signalbox" ? await lone(relay, "send", 500) : live;
+    const durable = relay.name.startsWith("Signalbox") ? await lone(relay, "send", 500) : live;
     const named = (kind, times) =>
       Object.entries(times).map(([unit, ms]) => [`${unit}, ${kind}`, ms]);
     return Object.fromEntries([...named("live", live), ...named("durable", durable)]);
@@ -86,11 +85,11 @@ const RACES = {
   "Join to first message": firstMessage,
 };
 
-export async function runRaces(rounds, wanted) {
+export async function runRaces(contenders, rounds, wanted) {
   const relays = [];
   const rows = [];
   try {
-    for (const { start, ...facts } of CONTENDERS) relays.push({ ...facts, ...(await start()) });
+    for (const { start, ...facts } of contenders) relays.push({ ...facts, ...(await start()) });
     for (const [title, race] of Object.entries(RACES).filter(([title]) => wanted(title))) {
       const entrants = relays.map((relay) => [relay.name, () => race(relay, relay.share)]);
       rows.push(...(await interleave(title, Object.fromEntries(entrants), rounds)));

@@ -3,6 +3,7 @@ import { writeFileSync } from "node:fs";
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { chartOf } from "./chart.ts";
+import { CONTENDERS, VERSIONS } from "./contenders.ts";
 import { runCost } from "./cost.ts";
 import { runGrowth } from "./growth.ts";
 import { runRaces } from "./races.ts";
@@ -11,15 +12,18 @@ import { tablesOf } from "./tables.ts";
 
 function fail(cause) {
   console.error(`${cause}
-Usage: npm run bench -- [--rounds 5] [--only WORD,…] [--json FILE] [--chart FILE.svg]
---only picks work by words of its title, such as burst, lone, backlog, size or cost.`);
+Usage: npm run bench -- [--rounds 5] [--only WORD,…] [--json FILE] [--chart FILE.svg] [--released]
+--only picks work by words of its title, such as burst, lone, backlog, size or cost.
+--released races the released version, and no other relay.`);
   process.exit(2);
 }
 
 function readOptions() {
   const text = { type: "string" };
   try {
-    return parseArgs({ options: { rounds: text, only: text, json: text, chart: text } }).values;
+    return parseArgs({
+      options: { rounds: text, only: text, json: text, chart: text, released: { type: "boolean" } },
+    }).values;
   } catch (error) {
     return fail(error.message);
   }
@@ -31,15 +35,16 @@ if (!(Number.isInteger(rounds) && rounds > 0)) fail("--rounds must be a whole nu
 const words = only.toLowerCase().match(/[^,\s][^,]*/g) ?? [""];
 const wanted = (title) => words.some((word) => title.toLowerCase().includes(word.trim()));
 
+const contenders = options.released ? VERSIONS : CONTENDERS;
 const results = {
   machine: `${cpus().length} x ${cpus()[0]?.model}, ${process.platform}, Node ${process.version}`,
   rounds,
-  races: await runRaces(rounds, wanted),
+  races: await runRaces(contenders, rounds, wanted),
   growth: await runGrowth(rounds, wanted),
   sizes: wanted("sizes") ? clientSizes() : {},
   cost: wanted("cost") ? await runCost() : [],
 };
-const tables = tablesOf(results);
+const tables = tablesOf(results, contenders);
 if (!tables) fail(`No work has "${only}" in its title`);
 console.log(
   `\n${results.machine}. Medians of ${rounds} rounds, ± the farthest round.\n\n${tables}`,

@@ -1,5 +1,4 @@
 // The results as Markdown, as docs/performance.md has them.
-import { CONTENDERS } from "./contenders.ts";
 
 export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
 
@@ -15,9 +14,9 @@ function table(head, rows) {
   return `${[head, widths.map((width) => "-".repeat(width)), ...rows].map(line).join("")}\n`;
 }
 
-function racesTable(races) {
+function racesTable(races, contenders) {
   if (!races.length) return "";
-  const column = (field) => CONTENDERS.map((contender) => contender[field]);
+  const column = (field) => contenders.map((contender) => contender[field]);
   return table(
     ["Work", ...column("name")],
     [
@@ -31,9 +30,9 @@ function racesTable(races) {
   );
 }
 
-export const tablesOf = ({ races, growth, sizes, cost }) =>
+export const tablesOf = ({ races, growth, sizes, cost }, contenders) =>
   [
-    racesTable(races),
+    racesTable(races, contenders),
     table(
       ["Work", "Result"],
       growth.map(({ title, unit, results }) => [
