@@ -101,7 +101,7 @@ export const EXTREMES = {
 
   "The most nested JSON that curl may send, sent and read": (server) => async () => {
     const url = `${server.url}/v1/rooms/r/mail`;
-    await fetch(`${url}?to=b`, { method: "POST", body: nested(24_999), headers: JSON_TYPE });
+    await fetch(`${url}?to=b`, { method: "POST", body: nested(43_000), headers: JSON_TYPE });
     await (await fetch(`${url}?id=b`)).arrayBuffer();
   },
 

@@ -1,7 +1,7 @@
 /** Pairing codes: eight characters that lead, once, to a room. */
-import { decodeValue } from "../protocol/value.ts";
+import { toUtf8 } from "../protocol/bytes.ts";
 import { quiet } from "./events.ts";
-import { baseUrl, request, type ServiceOptions, unreachable } from "./service.ts";
+import { baseUrl, requestValue, type ServiceOptions } from "./service.ts";
 
 export interface Rendezvous {
   room: string;
@@ -13,13 +13,14 @@ async function post<Extra>(
   url: string | URL,
   route: string,
   options: ServiceOptions,
-  body?: object,
+  body: object = {},
 ): Promise<Rendezvous & Extra> {
-  const init = { method: "POST", body: JSON.stringify(body) };
-  const answer = await request(`${baseUrl(url)}/rendezvous/${route}`, options, init);
-  const { appID, expiresAt = "", ...rest } = (decodeValue(answer) ?? {}) as Record<string, string>;
-  // Something else answers at this URL.
-  if (!appID) throw unreachable();
+  const { appID, expiresAt, ...rest } = await requestValue<{ appID: string; expiresAt: string }>(
+    `${baseUrl(url)}/rendezvous/${route}`,
+    options,
+    (answer) => answer.appID,
+    { method: "POST", body: toUtf8(JSON.stringify(body)) },
+  );
   return { ...(rest as Extra), room: appID, expiresAt: Date.parse(expiresAt) };
 }
 

@@ -58,6 +58,8 @@ export interface Deferred<T = void> {
   reject(error: unknown): void;
 }
 
+export const NEVER: Promise<never> = /* @__PURE__ */ new Promise(() => {});
+
 /** The same promise, made safe to ignore. */
 export function quiet<T>(promise: Promise<T>): Promise<T> {
   promise.catch(() => {});
@@ -71,6 +73,12 @@ export function deferred<T = void>(): Deferred<T> {
     new Promise((resolve, reject) => Object.assign(parts, { resolve, reject })),
   );
   return parts;
+}
+
+/** Lets promises that have settled run their handlers. A hidden tab would hold up a timer. */
+export async function afterPromises(): Promise<void> {
+  const turns = 8;
+  for (let turn = 0; turn < turns; turn++) await undefined;
 }
 
 export type Timer = ReturnType<typeof setTimeout> | undefined;

@@ -7,7 +7,7 @@ export {
   type ReadWriteInterface,
 } from "./connector.ts";
 export { getPresence, type PresenceEntry } from "./presence.ts";
-export type { Gap, MessageInfo } from "./room/inbox.ts";
+export type { Gap, MessageInfo } from "./room/dispatcher.ts";
 export { joinRoom, type MailboxOptions, mkMailbox } from "./room/join.ts";
 export type { Peer, PresenceEvent } from "./room/roster.ts";
 export type { Channel, JoinOptions, Room } from "./room/types.ts";

@@ -1,8 +1,7 @@
 import { roomPath } from "../protocol/names.ts";
-import { decodeValue } from "../protocol/value.ts";
 import { quiet } from "./events.ts";
 import type { Peer } from "./room/roster.ts";
-import { baseUrl, request, type ServiceOptions } from "./service.ts";
+import { baseUrl, requestValue, type ServiceOptions } from "./service.ts";
 
 export interface PresenceEntry extends Peer {
   id: string;
@@ -14,9 +13,9 @@ async function fetchPresence(
   room: string,
   options: ServiceOptions,
 ): Promise<PresenceEntry[]> {
-  return decodeValue(
-    await request(`${baseUrl(url)}${roomPath(room)}/presence`, options),
-  ) as PresenceEntry[];
+  const isRight = (entries: PresenceEntry[]): boolean =>
+    entries.every(({ id }) => typeof id === "string");
+  return requestValue(`${baseUrl(url)}${roomPath(room)}/presence`, options, isRight);
 }
 
 /** Who is in a room and who has been, without joining it. */

@@ -1,16 +1,20 @@
 /** Reaching the service: its URL, the token, and HTTP requests. */
-import type { Bytes } from "../protocol/bytes.ts";
+import { type Bytes, concat } from "../protocol/bytes.ts";
 import {
   coded,
   type ErrorBody,
   type ErrorCode,
   isPlatformRefusal,
   SignalboxError,
+  statusOf,
 } from "../protocol/errors.ts";
-import { PLATFORM_RETRY_MS, PROTOCOL, TOKEN_PREFIX } from "../protocol/frames.ts";
+import { MARKER_HEADER } from "../protocol/frames.ts";
+import { decodeValue } from "../protocol/value.ts";
+import type { Timer } from "./events.ts";
+import { attached } from "./host.ts";
 
 export interface ServiceOptions {
-  /** A JWT, or a function that is asked for a fresh one on each connect. */
+  /** A JWT, or a function that is asked for a fresh one on each connect, and before one runs out. */
   token?: string | (() => string | Promise<string>) | undefined;
   fetch?: typeof fetch | undefined;
   /** The global one by default. With none, or `null`, the client uses HTTP. */
@@ -23,13 +27,11 @@ export interface Service {
   options: ServiceOptions;
 }
 
-/** A registered symbol, so that it works between entry points that were bundled apart. */
-export const SERVICE: unique symbol = /* @__PURE__ */ Symbol.for("signalbox");
-
-export const serviceOf = (holder: object): Service | undefined =>
-  (holder as { [SERVICE]?: Service })[SERVICE];
+export const serviceOf = (holder: object): Service | undefined => attached(holder, "service");
 
 export const DEFAULT_TIMEOUT_MS = 15_000;
+/** An upload shows no progress, so it is given the time that it takes at this rate. */
+const SLOWEST_BYTES_PER_MS = 4;
 
 /** The URL as `http(s)`, with any path prefix and no trailing slash. */
 export function baseUrl(url: string | URL): string {
@@ -53,12 +55,11 @@ export async function tokenOf({ token }: ServiceOptions): Promise<string | undef
   return token;
 }
 
-export const fromBody = ({
-  code,
-  cause,
-  message,
-}: ErrorBody & { cause?: ErrorCode }): SignalboxError =>
-  new SignalboxError(cause && isPlatformRefusal(cause) ? cause : code, message);
+export const fromBody = (body: ErrorBody & { cause?: ErrorCode }): SignalboxError =>
+  new SignalboxError(
+    body.cause && isPlatformRefusal(body.cause) ? body.cause : body.code,
+    body.message,
+  );
 
 export const unreachable = (cause?: unknown): SignalboxError =>
   new SignalboxError(
@@ -67,56 +68,102 @@ export const unreachable = (cause?: unknown): SignalboxError =>
     cause,
   );
 
-/** Gives the answer's body, or throws the server's own error. */
-export async function request(
-  url: string,
-  options: ServiceOptions,
-  init?: RequestInit,
-): Promise<Bytes> {
-  const token = await tokenOf(options);
-  let error: ErrorBody | undefined;
-  try {
-    // Without a token there is no header of ours, so a browser makes no preflight.
-    const response = await (options.fetch ?? fetch)(url, {
-      headers: token ? { Authorization: `Bearer ${token}` } : {},
-      signal: AbortSignal.timeout(DEFAULT_TIMEOUT_MS),
-      ...init,
-    });
-    if (response.ok) return new Uint8Array(await response.arrayBuffer());
-    // A gateway in between may have JSON errors of its own, which are no reason to give up.
-    const body = ((await response.json()) as { error: ErrorBody }).error;
-    const refusal = response.status < 429 && /^[a-z_]+$/.exec(body.code)?.[0] === body.code;
-    if (refusal || isPassing(body)) error = body;
-  } catch (cause) {
-    throw unreachable(cause);
-  }
-  throw error ? fromBody(error) : unreachable();
-}
-
-/** Throws where there is no `WebSocket`. */
-export function openSocket(
-  url: string,
-  options: ServiceOptions,
-  ...protocols: string[]
-): WebSocket {
-  const { token, WebSocket: Socket = globalThis.WebSocket } = options;
-  if (token) protocols.push(TOKEN_PREFIX + token);
-  const socket = new (Socket as typeof WebSocket)(url.replace("http", "ws"), [
-    PROTOCOL,
-    ...protocols,
-  ]);
-  socket.binaryType = "arraybuffer";
-  return socket;
-}
-
 /** Whether trying again could end differently. */
 export const isPassing = ({ code }: ErrorBody): boolean =>
   isPlatformRefusal(code) ||
   /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
 
-/** Doubles from 100 ms to 6 s, or takes minutes. Jitter keeps clients from all returning at once. */
-export const backoff = (failures: number, cause?: ErrorBody): number =>
-  (cause && isPlatformRefusal(cause.code)
-    ? 2 * PLATFORM_RETRY_MS
-    : Math.min(6000, 100 * 2 ** failures)) *
-  (0.5 + Math.random() / 2);
+/** A captive portal answers too. The first release had no marker, and is known by its habits. */
+function isOurs({ headers, status }: Response, method?: string): boolean {
+  if (headers.has(MARKER_HEADER)) return true;
+  if (status === 204) return method === "DELETE" || headers.has("ETag");
+  const type = headers.get("Content-Type") ?? "";
+  return headers.get("Cache-Control") === "no-store" && /^application\/(json|octet)/.test(type);
+}
+
+async function readBody(response: Response, onProgress: () => void): Promise<Bytes> {
+  const reader = response.body?.getReader?.();
+  if (!reader) return new Uint8Array(await response.arrayBuffer());
+  const chunks: Uint8Array[] = [];
+  for (let next = await reader.read(); !next.done; next = await reader.read()) {
+    chunks.push(next.value);
+    onProgress();
+  }
+  return concat(chunks);
+}
+
+export interface RequestOptions {
+  method?: string;
+  headers?: Record<string, string>;
+  body?: Bytes;
+  keepalive?: boolean;
+  /** Gives the request up. It must not be shared with another. */
+  aborter?: AbortController;
+  /** How long the answer may take to begin, or to go on. */
+  waitMs?: number;
+}
+
+/** Gives a good answer's body and whether its headers are ours. Throws the server's own error. */
+async function exchange(
+  url: string,
+  options: ServiceOptions,
+  { aborter = new AbortController(), waitMs = DEFAULT_TIMEOUT_MS, ...init }: RequestOptions = {},
+): Promise<{ body: Bytes; ours: boolean }> {
+  const token = await tokenOf(options);
+  let timer: Timer;
+  const expectWithin = (ms = waitMs): void => {
+    clearTimeout(timer);
+    timer = setTimeout(() => aborter.abort(), ms);
+  };
+  let refusal: ErrorBody | undefined;
+  try {
+    expectWithin(waitMs + (init.body?.length ?? 0) / SLOWEST_BYTES_PER_MS);
+    // Without a token there is no header of ours, so a browser makes no preflight.
+    const headers: HeadersInit = token ? { Authorization: `Bearer ${token}` } : {};
+    const response = await (options.fetch ?? fetch)(url, {
+      headers,
+      ...init,
+      signal: aborter.signal,
+    });
+    const body = await readBody(response, expectWithin);
+    const ours = isOurs(response, init.method);
+    if (response.ok) return { body, ours };
+    if (ours) {
+      const { error } = decodeValue(body) as { error: ErrorBody };
+      if (statusOf(error.code) === response.status) refusal = error;
+    }
+  } catch (cause) {
+    throw unreachable(cause);
+  } finally {
+    clearTimeout(timer);
+  }
+  throw refusal ? fromBody(refusal) : unreachable();
+}
+
+/** The body that the service answers with. Any other answer is a `network` error. */
+export async function request(
+  url: string,
+  options: ServiceOptions,
+  init?: RequestOptions,
+): Promise<Bytes> {
+  const { body, ours } = await exchange(url, options, init);
+  if (!ours) throw unreachable();
+  return body;
+}
+
+/** The same for a value, which is known by its shape. Only an empty list could be anybody's. */
+export async function requestValue<Value>(
+  url: string,
+  options: ServiceOptions,
+  isRight: (value: Value) => unknown,
+  init?: RequestOptions,
+): Promise<Value> {
+  const { body, ours } = await exchange(url, options, init);
+  try {
+    const value = decodeValue(body) as Value;
+    if (isRight(value) && (ours || (value as unknown[]).length !== 0)) return value;
+  } catch (cause) {
+    throw unreachable(cause);
+  }
+  throw unreachable();
+}

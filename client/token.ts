@@ -3,6 +3,7 @@ import { toBase64Url, toUtf8 } from "../protocol/bytes.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { checkName } from "../protocol/names.ts";
 import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
+import { requireWebCrypto } from "./host.ts";
 
 export interface TokenOptions {
   /** A room's name, or a prefix that ends in `*`. */
@@ -23,6 +24,7 @@ export async function createToken(secret: string, options: TokenOptions): Promis
     const message = `The first argument must be AUTH_SECRET, of ${MIN_SECRET_LENGTH} characters or more`;
     throw new SignalboxError("bad_request", message);
   }
+  requireWebCrypto();
   const room = checkName(options?.room, "token's room");
   const { ttlSeconds = 3600 } = options;
   if (!(Number.isFinite(ttlSeconds) && ttlSeconds > 0)) {

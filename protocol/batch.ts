@@ -3,7 +3,7 @@
  * six-byte header (u32 size of the data, big-endian; u8 kind; u8 size of the label), then its
  * label, then its data. The server reads the headers and never the data.
  */
-import { type Bytes, encoder, fromUtf8, viewOf } from "./bytes.ts";
+import { type Bytes, encoder, fromUtf8, isWellFormed, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 import { decodeValue, encodeValue } from "./value.ts";
 
@@ -31,8 +31,8 @@ export class BatchWriter {
   add(data: unknown, label: Bytes, maxBytes: number): void {
     const start = this.size + HEADER_BYTES + label.length;
     // UTF-8 cannot carry half of a surrogate pair, but JSON's escapes can.
-    const text = typeof data === "string" && data.isWellFormed() ? data : undefined;
-    const raw = viewOf(data);
+    const text = typeof data === "string" && isWellFormed(data) ? data : undefined;
+    const raw = text === undefined ? viewOf(data) : undefined;
     const source = text ?? raw ?? encodeValue(data);
     let size = source.length;
 
@@ -63,6 +63,11 @@ export class BatchWriter {
 
   bytes(): Bytes {
     return this.#buffer.subarray(0, this.size);
+  }
+
+  /** Lets go of the space to grow, if that is much. */
+  trim(): void {
+    if (this.#buffer.length > 1.25 * this.size) this.#buffer = this.#buffer.slice(0, this.size);
   }
 
   #reserve(needed: number): void {

@@ -9,12 +9,20 @@ export const toUtf8 = (text: string): Bytes => encoder.encode(text) as Bytes;
 /** Throws on bytes that are not UTF-8. */
 export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
 
+/** Whether UTF-8 can carry it: it has no half of a surrogate pair. Browsers before 2023 lack the method. */
+export const isWellFormed = (text: string): boolean =>
+  (text as { isWellFormed?(): boolean }).isWellFormed?.() ?? !/\p{Surrogate}/u.test(text);
+
+export const tagOf = (value: unknown): string => ({}).toString.call(value).slice(8, -1);
+
 /** A view of the value's bytes, if it is a buffer or any view of one. */
 export function viewOf(value: unknown): Bytes | undefined {
   if (ArrayBuffer.isView(value)) {
     return new Uint8Array(value.buffer as ArrayBuffer, value.byteOffset, value.byteLength);
   }
-  return value instanceof ArrayBuffer ? new Uint8Array(value) : undefined;
+  // Not `instanceof`, which fails for one from another frame or realm.
+  const isBuffer = typeof value === "object" && tagOf(value) === "ArrayBuffer";
+  return isBuffer ? new Uint8Array(value as ArrayBuffer) : undefined;
 }
 
 export function concat(parts: Uint8Array[]): Bytes {

@@ -17,6 +17,7 @@ export type ErrorCode =
   | "rate_limited"
   | "room_full"
   | "mailbox_full"
+  | "buffer_full"
   // Connections
   | "replaced"
   | "session_lost"
@@ -45,6 +46,25 @@ export type ErrorCode =
   | "NC_TX_SEND"
   | "NC_TRANSPORT_FLUSH_TIMEOUT";
 
+/** The codes that the server sends, by their HTTP status. */
+const SENT_AS: Record<number, RegExp> = {
+  400: /^(bad_(request|name|value|frame|address)|unsupported_version)$/,
+  401: /^(unauthorized|token_expired)$/,
+  403: /^(forbidden|origin_not_allowed)$/,
+  404: /^not_found$/,
+  409: /^(replaced|session_lost)$/,
+  410: /^bad_code$/,
+  413: /^too_large$/,
+  429: /^(rate_limited|room_full|mailbox_full)$/,
+  500: /^(internal|bad_setting)$/,
+  503: /^(allowance_spent|overloaded)$/,
+};
+
+export const statusOf = (code: string): number | undefined =>
+  Object.keys(SENT_AS)
+    .map(Number)
+    .find((status) => SENT_AS[status]?.test(code));
+
 /** The platform refuses work. Trying again soon would only add to it. */
 export const isPlatformRefusal = (code: ErrorCode): boolean =>
   code === "allowance_spent" || code === "overloaded";
@@ -59,16 +79,20 @@ export interface ErrorBody {
 export class SignalboxError extends Error {
   override name = "SignalboxError";
   declare readonly code: ErrorCode;
+  declare cause?: unknown;
 
   constructor(code: ErrorCode, message: string, cause?: unknown) {
-    super(message, cause === undefined ? undefined : { cause });
+    super(message);
+    // Not through the constructor, where older browsers drop it.
+    if (cause !== undefined) Object.defineProperty(this, "cause", { value: cause, writable: true });
     this.code = code;
   }
 }
 
 /** Passes our own errors through, and gives any other the stated code. */
 export function coded(cause: unknown, code: ErrorCode, what: string): SignalboxError {
-  return cause instanceof SignalboxError
-    ? cause
+  // By name, since it may come from another copy of the library.
+  return (cause as Error | undefined)?.name === "SignalboxError"
+    ? (cause as SignalboxError)
     : new SignalboxError(code, `${what}: ${(cause as Error | undefined)?.message}`, cause);
 }

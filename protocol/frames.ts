@@ -10,6 +10,19 @@ export const PROTOCOL = "signalbox.v1";
 export const HELLO_PREFIX = "hello.";
 export const TOKEN_PREFIX = "token.";
 
+/** Offered in place of a hello, it asks for a socket that only echoes up to this many bytes. */
+export const TRIAL = "trial";
+export const TRIAL_BYTES = 20_000;
+
+/** Every HTTP answer has this header, by which it is told from that of whatever stands between. */
+export const MARKER_HEADER = "Signalbox-Protocol";
+
+/** What came after the first release. Each end uses one only if the other has named it. */
+export const FEATURES = ["parts", "last", "polls"] as const;
+export type Feature = (typeof FEATURES)[number];
+/** How many sessions may share one poll. */
+export const MAX_SHARED_POLLS = 30;
+
 /** The runtime answers this exact text by itself, without waking the object. */
 export const PING = "ping";
 export const PONG = "pong";
@@ -62,9 +75,20 @@ export interface Hello {
   meta?: Bytes | undefined;
   lease?: number | undefined;
   transient?: boolean | undefined;
+  features?: string[] | undefined;
 }
 
+/** The frames of the feature "parts", which are the same both ways. */
+export type LinkFrame =
+  | { type: "part"; size: number; bytes: Bytes }
+  | { type: "probe"; tag: number }
+  | { type: "echo"; tag: number };
+
+export const isLinkFrame = (frame: { type: string }): frame is LinkFrame =>
+  frame.type === "part" || frame.type === "probe" || frame.type === "echo";
+
 export type ClientFrame =
+  | LinkFrame
   /** `prev` is the batch to the same member that must be stored first, if one is outstanding. */
   | { type: "send"; to: string; n: number; prev?: number | undefined; batch: Bytes }
   | { type: "live"; to?: string | undefined; batch: Bytes }
@@ -95,7 +119,10 @@ export interface Welcome {
   peers: PeerEntry[];
   /** Milliseconds until a sweep is worth prompting. */
   due: number;
-  limits: { message: number; meta: number; batch: number };
+  limits: { message: number; meta: number; batch: number; frames?: number };
+  features?: string[];
+  /** Milliseconds until the token runs out, if there is one and it can be renewed. */
+  expiresIn?: number | undefined;
 }
 
 /** What a room has to say to a member, in any dialect. */
@@ -110,6 +137,7 @@ export type RoomEvent =
   | { type: "due"; ms: number };
 
 export type ServerFrame =
+  | LinkFrame
   | RoomEvent
   | { type: "stored"; to: string; n: number }
   | ({ type: "refused"; to: string; n: number } & ErrorBody)

@@ -1,9 +1,9 @@
-import { sha256, toHex, toUtf8 } from "./bytes.ts";
+import { isWellFormed, sha256, toHex, toUtf8 } from "./bytes.ts";
 import { SignalboxError } from "./errors.ts";
 
 /** Gives the name in the form in which names are compared, or says what is wrong with it. */
 export function checkName(name: unknown, what: string, maxBytes = 256): string {
-  const normal = typeof name === "string" && name.isWellFormed() ? name.normalize() : "";
+  const normal = typeof name === "string" && isWellFormed(name) ? name.normalize() : "";
   if (!normal || toUtf8(normal).length > maxBytes) {
     throw new SignalboxError("bad_name", `The ${what} must be text of 1 to ${maxBytes} bytes`);
   }

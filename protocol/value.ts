@@ -5,7 +5,7 @@
  * stands in the JSON as the string NUL + "offset:length". A real string that starts with NUL gets
  * a second one. So a value without bytes is plain JSON, and bytes are never turned into text.
  */
-import { type Bytes, concat, fromUtf8, toUtf8, viewOf } from "./bytes.ts";
+import { type Bytes, concat, fromUtf8, tagOf, toUtf8, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 
 export const MAX_DEPTH = 256;
@@ -35,7 +35,7 @@ export function encodeValue(root: unknown): Bytes {
     if (value === null || typeof given === "boolean" || Number.isFinite(given)) return `${given}`;
     if (Array.isArray(value)) return `[${Array.from(value, (item) => write(item, depth + 1))}]`;
 
-    const type = {}.toString.call(value).slice(8, -1);
+    const type = tagOf(value);
     if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
     let text = "";
     for (const [key, item] of Object.entries(value)) {

@@ -17,7 +17,8 @@ const OUTPUT = {
   bundle: true,
   minify: true,
   format: "esm",
-  target: "es2022",
+  // The browsers of early 2021.
+  target: "es2020",
   write: false,
 };
 

@@ -21,10 +21,15 @@ export interface Credentials {
 }
 
 /** The first half of `admit`, for a route that learns the id from a body, and must not read it yet. */
-export async function authenticate(c: Context, room: string | undefined): Promise<Credentials> {
+export async function authenticate(
+  c: Context,
+  room: string | undefined,
+  given?: string,
+): Promise<Credentials> {
   const { authSecret, authAudience } = c.var.signalbox;
   await limitRequests(c);
-  const token = bearerToken(c) ?? fromSubprotocol(c, TOKEN_PREFIX) ?? c.req.param("signalboxToken");
+  const token =
+    given ?? bearerToken(c) ?? fromSubprotocol(c, TOKEN_PREFIX) ?? c.req.param("signalboxToken");
   const claims = authSecret ? await checkToken(token, authSecret, authAudience) : undefined;
   if (claims) checkScope(claims, { room });
   return { token, claims };

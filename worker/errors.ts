@@ -2,37 +2,18 @@
 import { routePath } from "hono/route";
 import { errorPacket, report } from "../durable-objects/shared/faults.ts";
 import { upgraded } from "../durable-objects/shared/sockets.ts";
-import type { ErrorBody, ErrorCode } from "../protocol/errors.ts";
-import { CLOSE_BROKEN, PLATFORM_RETRY_MS } from "../protocol/frames.ts";
+import { type ErrorBody, statusOf } from "../protocol/errors.ts";
+import { CLOSE_BROKEN, MARKER_HEADER, PLATFORM_RETRY_MS, PROTOCOL } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
 import { isUpgrade, subprotocols } from "./requests.ts";
 
-/** Any other code is the request's own fault: 400. */
-const STATUS: Partial<Record<ErrorCode, number>> = {
-  unauthorized: 401,
-  token_expired: 401,
-  forbidden: 403,
-  origin_not_allowed: 403,
-  not_found: 404,
-  replaced: 409,
-  session_lost: 409,
-  bad_code: 410,
-  too_large: 413,
-  rate_limited: 429,
-  mailbox_full: 429,
-  room_full: 429,
-  internal: 500,
-  bad_setting: 500,
-  allowance_spent: 503,
-  overloaded: 503,
-};
-
 export function errorResponse(c: Context, error: ErrorBody): Response {
-  const status = STATUS[error.code] ?? 400;
-  const headers = new Headers({ "Cache-Control": "no-store" });
+  const status = statusOf(error.code) ?? 400;
+  const headers = new Headers({ "Cache-Control": "no-store", [MARKER_HEADER]: PROTOCOL });
   // A refusal holds no secret, so any page may read it. A refused preflight must still fail.
   if (c.req.method !== "OPTIONS" || error.code !== "origin_not_allowed") {
     headers.set("Access-Control-Allow-Origin", "*");
+    headers.set("Access-Control-Expose-Headers", `Retry-After,${MARKER_HEADER}`);
   }
   if (status === 401) headers.set("WWW-Authenticate", "Bearer");
   if (status === 429) headers.set("Retry-After", "10");

@@ -2,12 +2,13 @@
 import type { Next } from "hono";
 import { cors } from "hono/cors";
 import { SignalboxError } from "../protocol/errors.ts";
+import { MARKER_HEADER } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
 import { isUpgrade } from "./requests.ts";
 
 const options = {
   allowMethods: ["GET", "HEAD", "PUT", "POST", "DELETE"],
-  exposeHeaders: ["ETag", "Retry-After"],
+  exposeHeaders: ["ETag", "Retry-After", MARKER_HEADER],
   maxAge: 86_400,
 };
 const toAnyOrigin = cors(options);

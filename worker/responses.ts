@@ -1,6 +1,11 @@
 /** The answers that routes give. */
+import { MARKER_HEADER, PROTOCOL } from "../protocol/frames.ts";
 
-export const NO_STORE = { "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff" };
+export const API_HEADERS = {
+  "Cache-Control": "no-store",
+  "X-Content-Type-Options": "nosniff",
+  [MARKER_HEADER]: PROTOCOL,
+};
 
 const LINE_FEED = 10;
 
@@ -8,5 +13,5 @@ const LINE_FEED = 10;
 export function bodyResponse(body: string | Uint8Array, status = 200): Response {
   const binary = typeof body !== "string" && body.includes(LINE_FEED);
   const type = binary ? "application/octet-stream" : "application/json";
-  return new Response(body, { status, headers: { ...NO_STORE, "Content-Type": type } });
+  return new Response(body, { status, headers: { ...API_HEADERS, "Content-Type": type } });
 }

@@ -15,8 +15,8 @@ import {
   parseFrame,
   RUN_BYTES,
 } from "./frames.ts";
+import { Handshake } from "./handshake.ts";
 import type { Mode } from "./modes.ts";
-import { Pairing } from "./pairing.ts";
 
 /** Once the peer has answered, the keys must be exchanged within this time. People get longer. */
 const EXCHANGE_MS = 30_000;
@@ -31,10 +31,10 @@ export interface HandshakeEvents {
 }
 
 export class Handshakes {
-  /** The latest pairing that has its keys. */
-  current: Pairing | undefined;
+  /** The latest handshake that has its keys. */
+  current: Handshake | undefined;
   /** A later one that does not. Anyone can start one, so `current` goes on meanwhile. */
-  #next: Pairing | undefined;
+  #next: Handshake | undefined;
   readonly #run = randomBytes(RUN_BYTES);
   /** The runs that have confirmed. To pair with one again would hide what was cut out between. */
   readonly #met = new Set<string>();
@@ -48,8 +48,8 @@ export class Handshakes {
     this.#events = events;
   }
 
-  /** The pairing on which data may move now. */
-  get ready(): Pairing | undefined {
+  /** The handshake on which data may move now. */
+  get ready(): Handshake | undefined {
     return this.current?.confirmed && this.current.awaits === "data" ? this.current : undefined;
   }
 
@@ -64,24 +64,24 @@ export class Handshakes {
     if (!frame) return void this.#events.unreadable();
 
     const { type, from, to } = frame;
-    let pairing = [this.#next, this.current].find((each) => isSame(from, each?.peer));
+    let handshake = [this.#next, this.current].find((each) => isSame(from, each?.peer));
     if (type === "hello") {
-      if (pairing) throw failure("tampered");
+      if (handshake) throw failure("tampered");
       return void (await this.#meet(from));
     }
     if (!isSame(to, this.#run)) {
       // A peer that has confirmed this run speaks to no earlier one.
-      if (pairing?.awaits === "data") throw failure("tampered");
+      if (handshake?.awaits === "data") throw failure("tampered");
       return void (type === "data" && this.#events.unreadable());
     }
     if (type === "abort") throw aborted(frame.body);
-    if (type === "key") pairing ??= await this.#meet(from);
-    if (!pairing) throw failure("tampered");
+    if (type === "key") handshake ??= await this.#meet(from);
+    if (!handshake) throw failure("tampered");
     if (type === "key" || type === "commit" || type === "reveal") {
-      return void (await this.#step(pairing, frame));
+      return void (await this.#step(handshake, frame));
     }
 
-    const body = await pairing.open(frame);
+    const body = await handshake.open(frame);
     if (type === "confirm") {
       this.#met.add(toHex(from));
       return void (this.ready && this.#events.ready());
@@ -101,7 +101,7 @@ export class Handshakes {
     return (this.#next ?? this.current)?.plain("abort", Uint8Array.of(index));
   }
 
-  async #meet(peer: Bytes): Promise<Pairing> {
+  async #meet(peer: Bytes): Promise<Handshake> {
     // Whoever has seen our reveal knows the digits, and must not get to try again unseen.
     const guessing = this.#next?.awaits === "reveal" || (this.current && !this.current.confirmed);
     if (this.#mode.verify && guessing) {
@@ -109,41 +109,42 @@ export class Handshakes {
     }
     if (this.#met.has(toHex(peer))) throw failure("tampered");
     clearTimeout(this.#timer);
-    this.#next = new Pairing(this.#mode, this.#run, peer);
+    this.#next = new Handshake(this.#mode, this.#run, peer);
     this.#events.send(await this.#next.begin());
     return this.#next;
   }
 
-  async #step(pairing: Pairing, frame: Frame): Promise<void> {
-    const answer = await pairing.step(frame);
+  async #step(handshake: Handshake, frame: Frame): Promise<void> {
+    const answer = await handshake.step(frame);
     if (this.#ended) return;
     if (frame.type === "key") {
       const message = "The peer stopped answering during the handshake. Try again";
       this.#timer = setTimeout(
-        () => this.ready === pairing || this.#events.failed(new SignalboxError("timeout", message)),
+        () =>
+          this.ready === handshake || this.#events.failed(new SignalboxError("timeout", message)),
         EXCHANGE_MS,
       );
     }
     if (answer) return this.#events.send(answer);
-    this.current = pairing;
+    this.current = handshake;
     this.#next = undefined;
     const { verify } = this.#mode;
-    if (!verify) return this.#confirm(pairing);
+    if (!verify) return this.#confirm(handshake);
 
     clearTimeout(this.#timer);
     // Not awaited: the peer may refuse, or reload, while the person is looking.
-    const asked = pairing.digits().then(verify);
+    const asked = handshake.digits().then(verify);
     asked
       .then((agreed) => {
         if (agreed !== true) throw failure("not_verified");
-        return this.#ended ? undefined : this.#confirm(pairing);
+        return this.#ended ? undefined : this.#confirm(handshake);
       })
       .catch((cause) => this.#events.failed(coded(cause, "not_verified", "verify threw")));
   }
 
-  async #confirm(pairing: Pairing): Promise<void> {
-    this.#events.send(await pairing.seal("confirm"));
-    pairing.confirmed = true;
-    if (this.ready === pairing) this.#events.ready();
+  async #confirm(handshake: Handshake): Promise<void> {
+    this.#events.send(await handshake.seal("confirm"));
+    handshake.confirmed = true;
+    if (this.ready === handshake) this.#events.ready();
   }
 }

@@ -2,7 +2,8 @@ import { type Bytes, concat, randomBytes, toBase64Url, toHex } from "../../proto
 import { SignalboxError } from "../../protocol/errors.ts";
 import { deriveIdBytes } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
-import { exportPublic, KEY_BYTES, labelled, requireWebCrypto, suite } from "./suite.ts";
+import { attach, attached, requireWebCrypto } from "../host.ts";
+import { exportPublic, KEY_BYTES, labelled, suite } from "./suite.ts";
 import { fromText, toText } from "./text.ts";
 
 export interface Identity {
@@ -20,11 +21,9 @@ export interface Secrets {
   inboxSecret: string;
 }
 
-/** Apart from the identity itself, so that logging one or sending it gives nothing away. */
-const secrets = /* @__PURE__ */ new WeakMap<Identity, Secrets>();
-
+/** They are out of sight, so that logging an identity or sending it gives nothing away. */
 export function secretsOf(identity: Identity): Secrets {
-  const found = secrets.get(identity);
+  const found = attached<Secrets>(identity, "secrets");
   if (found) return found;
   const message = "An identity must be what createIdentity or importIdentity resolves to";
   throw new SignalboxError("bad_key", message);
@@ -50,8 +49,7 @@ async function fromExport(text: string): Promise<Identity> {
   const inboxSecret = toBase64Url(new Uint8Array(await derive("inbox secret")));
   const address = concat([await exportPublic(pair), await deriveIdBytes(inboxSecret)]);
   const identity = { address: toText("address", address), export: () => toText("identity", seed) };
-  secrets.set(identity, { pair, address, inboxSecret });
-  return identity;
+  return attach(identity, "secrets", { pair, address, inboxSecret });
 }
 
 export const importIdentity = (text: string): Promise<Identity> => quiet(fromExport(text));

@@ -1,6 +1,7 @@
 /** `signalbox/e2ee`: channels and inboxes that the server can neither read nor change. */
 export { createIdentity, type Identity, importIdentity } from "./identity.ts";
-export { type Inbox, type InboxOptions, type LetterInfo, openInbox } from "./inbox.ts";
+export { type Inbox, type InboxOptions, openInbox } from "./inbox.ts";
+export type { LetterInfo } from "./letters.ts";
 export { createKey } from "./modes.ts";
 export { type PostOptions, request, sendSealed } from "./post.ts";
 export { type SecureOptions, type SecureTx, secure } from "./secure.ts";

@@ -15,7 +15,11 @@ export interface Content {
   /** An encoded value. */
   data?: Bytes | undefined;
   reply?: string | undefined;
+  /** For an inbox of the first release: the end of the caller's wait, by its own clock. */
   expires?: number | undefined;
+  /** How long the caller waits in all, in ms. It also says that the caller takes challenges. */
+  waits?: number | undefined;
+  challenge?: string | undefined;
   /** A caller chooses where its answer goes, so an answer must never pass for a message. */
   answer?: boolean | undefined;
   error?: ErrorBody | undefined;
@@ -27,6 +31,14 @@ export interface Letter extends Omit<Content, "data" | "reply"> {
   from: string | undefined;
   reply: Bytes | undefined;
 }
+
+export interface LetterInfo {
+  /** The sender's address. Unset for an anonymous sender. */
+  from: string | undefined;
+}
+
+export const repeated = (): SignalboxError =>
+  new SignalboxError("tampered", "Skipped a letter that has come before");
 
 async function seal(to: Bytes, info: Bytes, text: Bytes, sender?: Secrets): Promise<Bytes> {
   const recipientPublicKey = await importPublic(to);
@@ -70,12 +82,16 @@ async function read(own: Secrets, sealed: unknown): Promise<Letter | undefined> 
     ? await open(own, labelled("proof", own.address, sender), rest, sender)
     : rest;
 
-  const { id, data, reply, expires, answer, error } = decodeValue(text) as Content;
+  const { id, data, reply, expires, waits, challenge, answer, error } = decodeValue(
+    text,
+  ) as Content;
   if (typeof id !== "string" || id.length > 64) return undefined;
   if (reply !== undefined && typeof expires !== "number") return undefined;
   return {
     id,
     expires,
+    waits: typeof waits === "number" ? waits : undefined,
+    challenge,
     answer,
     error,
     data: data === undefined ? data : decodeValue(data),

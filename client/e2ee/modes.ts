@@ -1,8 +1,9 @@
 /** The three ways in which the ends of a channel know each other. Each is one of HPKE's modes. */
 import { type Bytes, randomBytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
+import { requireWebCrypto } from "../host.ts";
 import { type Identity, secretsOf } from "./identity.ts";
-import { labelled, requireWebCrypto } from "./suite.ts";
+import { labelled } from "./suite.ts";
 import { fromText, toText } from "./text.ts";
 
 /** Shows six digits, and says whether the other person sees the same. Only `true` agrees. */

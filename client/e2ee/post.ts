@@ -3,13 +3,17 @@ import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { deadline, deferred, quiet } from "../events.ts";
+import { now, requireWebCrypto } from "../host.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Data, Room } from "../room/types.ts";
 import { DEFAULT_TIMEOUT_MS, type ServiceOptions } from "../service.ts";
+import type { Proof } from "./callers.ts";
 import { createIdentity, type Identity, inboxOf, secretsOf } from "./identity.ts";
 import { type Letter, openLetter, sealLetter } from "./letters.ts";
-import { requireWebCrypto } from "./suite.ts";
 import { fromText, toText } from "./text.ts";
+
+/** As long as a timer can run. */
+const LONGEST_MS = 2 ** 31 - 1;
 
 export interface PostOptions extends ServiceOptions {
   /** Proves to the recipient who wrote. Without it the sender is anonymous. */
@@ -18,8 +22,9 @@ export interface PostOptions extends ServiceOptions {
   timeoutMs?: number | undefined;
 }
 
-function expiryOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: PostOptions): number {
-  if (timeoutMs > 0) return Math.min(Date.now() + timeoutMs, Number.MAX_SAFE_INTEGER);
+/** When the call ends, by the monotonic clock. */
+function endOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: PostOptions): number {
+  if (timeoutMs > 0) return now() + Math.min(timeoutMs, LONGEST_MS);
   throw new SignalboxError("bad_request", "timeoutMs must be a number above 0");
 }
 
@@ -27,7 +32,7 @@ interface Visit {
   url: string | URL;
   to: Bytes;
   options: PostOptions;
-  expires: number;
+  until: number;
   secret?: string;
   /** What did not happen, if the time runs out. */
   late: string;
@@ -35,11 +40,11 @@ interface Visit {
 
 /** Joins the inbox's room under an id of its own for as long as `work` takes. */
 async function visit<T>(
-  { url, to, options, expires, secret, late }: Visit,
+  { url, to, options, until, secret, late }: Visit,
   work: (room: Room) => Promise<T>,
 ): Promise<T> {
   const { token, fetch, WebSocket } = options;
-  const timeoutMs = expires - Date.now();
+  const timeoutMs = Math.ceil(until - now());
   const room = await joinRoom(url, inboxOf(to).room, {
     token,
     fetch,
@@ -53,7 +58,7 @@ async function visit<T>(
     trouble = error;
   });
   room.onClose(failed.reject);
-  const timer = deadline(expires - Date.now(), () => {
+  const timer = deadline(until - now(), () => {
     const message = `${late} within the timeout. ${trouble?.message ?? ""}`.trim();
     failed.reject(new SignalboxError("timeout", message, trouble));
   });
@@ -72,11 +77,11 @@ async function post(
   options: PostOptions,
 ): Promise<void> {
   requireWebCrypto();
-  const [to, expires] = [fromText("address", address), expiryOf(options)];
+  const [to, until] = [fromText("address", address), endOf(options)];
   const content = { id: randomId(), data: encodeValue(data) };
   const letter = await sealLetter(to, content, options.from && secretsOf(options.from));
   const late = "The letter was not stored";
-  await visit({ url, to, options, expires, late }, (room) => room.send(inboxOf(to).id, letter));
+  await visit({ url, to, options, until, late }, (room) => room.send(inboxOf(to).id, letter));
 }
 
 function answerIn({ data, error }: Letter): unknown {
@@ -91,21 +96,28 @@ async function ask(
   data: unknown,
   options: PostOptions,
 ): Promise<unknown> {
-  const [to, expires] = [fromText("address", address), expiryOf(options)];
-  const content = { id: randomId(), data: encodeValue(data), expires };
+  requireWebCrypto();
+  const [to, until] = [fromText("address", address), endOf(options)];
+  const waits = Math.ceil(until - now());
+  const content = { id: randomId(), data: encodeValue(data), waits, expires: Date.now() + waits };
   const caller = await createIdentity();
   const own = secretsOf(caller);
   const sender = options.from && secretsOf(options.from);
   const letter = await sealLetter(to, { ...content, reply: caller.address }, sender);
 
   const late = "No answer came";
-  return visit({ url, to, options, expires, late, secret: own.inboxSecret }, async (room) => {
+  return visit({ url, to, options, until, late, secret: own.inboxSecret }, async (room) => {
     const answer = deferred<Letter>();
     // Anyone in the room can write to us, so all but the owner's own answer is passed over.
     room.onMessage(async (sealed) => {
       const opened = await openLetter(own, sealed);
       const ours = opened.answer && opened.id === content.id;
-      if (ours && opened.from === toText("address", to)) answer.resolve(opened);
+      if (ours && opened.challenge) {
+        const proof: Proof = { proof: opened.challenge, left: until - now() };
+        room.send(inboxOf(to).id, proof, { live: true });
+      } else if (ours && opened.from === toText("address", to)) {
+        answer.resolve(opened);
+      }
     });
     room.send(inboxOf(to).id, letter).catch(answer.reject);
     return answerIn(await answer.promise);

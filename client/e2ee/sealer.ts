@@ -3,7 +3,8 @@ import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { type Deferred, deferred } from "../events.ts";
-import type { Pairing } from "./pairing.ts";
+import { lastOf } from "../host.ts";
+import type { Handshake } from "./handshake.ts";
 
 /** As much as `connectPeer` takes, so that wrapping a transport never lowers its limit. */
 export const MAX_MESSAGE_BYTES: number = 65 << 20;
@@ -17,8 +18,8 @@ interface Batch extends Deferred {
 }
 
 export interface SealerEvents {
-  /** The pairing on which data may move now. */
-  ready(): Pairing | undefined;
+  /** The handshake on which data may move now. */
+  ready(): Handshake | undefined;
   /** Gives what the transport's own `send` gives. */
   send(frame: Bytes): unknown;
   failed(cause: unknown): void;
@@ -38,7 +39,7 @@ export class Sealer {
 
   /** Copies the data. The promise is that of the transport's `send`. */
   send(data: unknown): Promise<void> {
-    const last = this.#batches.at(-1);
+    const last = lastOf(this.#batches);
     const open = last && !last.begun && last.writer.size < PART_BYTES;
     const batch = open ? last : { ...deferred(), writer: new BatchWriter() };
     const before = batch.writer.size;
@@ -69,22 +70,22 @@ export class Sealer {
   async #drain(): Promise<void> {
     for (;;) {
       const [batch] = this.#batches;
-      const pairing = this.#events.ready();
-      if (!batch || !pairing) break;
-      await this.#seal(batch, pairing);
+      const handshake = this.#events.ready();
+      if (!batch || !handshake) break;
+      await this.#seal(batch, handshake);
     }
     this.#pumping = false;
   }
 
   /** If the peer reloads meanwhile, the batch stays first in line, for its new run. */
-  async #seal(batch: Batch, pairing: Pairing): Promise<void> {
+  async #seal(batch: Batch, handshake: Handshake): Promise<void> {
     batch.begun = true;
     const bytes = batch.writer.bytes();
     const sent: unknown[] = [];
     for (let at = 0; at < bytes.length; at += PART_BYTES) {
       const type = at + PART_BYTES < bytes.length ? "part" : "data";
-      const frame = await pairing.seal(type, bytes.slice(at, at + PART_BYTES));
-      if (this.#events.ready() !== pairing || this.#batches[0] !== batch) return;
+      const frame = await handshake.seal(type, bytes.slice(at, at + PART_BYTES));
+      if (this.#events.ready() !== handshake || this.#batches[0] !== batch) return;
       sent.push(this.#events.send(frame));
     }
     // A transport that threw has ended the channel by now.

@@ -1,5 +1,6 @@
 import { SignalboxError } from "../../protocol/errors.ts";
 import { deadline, quiet, type Subscribe, type Timer } from "../events.ts";
+import { attach, attached } from "../host.ts";
 import type { Data } from "../room/types.ts";
 import type { TxLike } from "../tx.ts";
 import { SecureChannel } from "./channel.ts";
@@ -27,17 +28,20 @@ export interface SecureTx {
   close(): Promise<void>;
 }
 
-/** Two channels on one transport would each take the other's frames for an attack. */
-const channels = /* @__PURE__ */ new WeakMap<TxLike, SecureChannel>();
+/** The channels of transports that nothing can be attached to. */
+const onFrozen = /* @__PURE__ */ new WeakMap<TxLike, SecureChannel>();
 
 async function open(tx: TxLike, options: SecureOptions): Promise<SecureTx> {
   if (typeof tx?.send !== "function" || typeof tx.onMessage !== "function") {
     throw new SignalboxError("bad_request", "The transport must have send and onMessage");
   }
   const mode = modeOf(options);
-  channels.get(tx)?.end(new SignalboxError("replaced", "A newer channel has this transport"));
+  // Two channels on one transport would each take the other's frames for an attack.
+  const earlier = attached<SecureChannel>(tx, "secure") ?? onFrozen.get(tx);
+  earlier?.end(new SignalboxError("replaced", "A newer channel has this transport"));
   const channel = new SecureChannel(tx, mode);
-  channels.set(tx, channel);
+  if (Object.isExtensible(tx)) attach(tx, "secure", channel);
+  else onFrozen.set(tx, channel);
 
   let timer: Timer;
   const { timeoutMs } = options;

@@ -1,3 +1,5 @@
+import { now } from "../host.ts";
+
 /** How many ids are kept beyond those that must be. */
 const RECENT = 10_000;
 /** Senders choose how long an id must be kept, so that has a bound too. */
@@ -8,7 +10,7 @@ export class Seen {
   readonly #until = new Map<string, number>();
   #pruneAt = 2 * RECENT;
 
-  /** Whether the id is new. It is kept until that time at least, and among the latest after it. */
+  /** Whether the id is new. It is kept until that time on the monotonic clock at least, and among the latest after it. */
   add(id: string, until = 0): boolean {
     if (this.#until.has(id)) return false;
     this.#until.set(id, until);
@@ -17,9 +19,8 @@ export class Seen {
   }
 
   #prune(): void {
-    const now = Date.now();
     for (const [id, until] of [...this.#until].slice(0, -RECENT)) {
-      if (until <= now || this.#until.size > MOST) this.#until.delete(id);
+      if (until <= now() || this.#until.size > MOST) this.#until.delete(id);
     }
     this.#pruneAt = this.#until.size + RECENT;
   }

@@ -2,7 +2,6 @@
 import { Aes256Gcm, CipherSuite, HkdfSha256 } from "@hpke/core";
 import { DhkemX25519HkdfSha256 } from "@hpke/dhkem-x25519";
 import { type Bytes, concat, toUtf8 } from "../../protocol/bytes.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
 
 export const VERSION = 1;
 /** The size of a public key, and of an `enc`. */
@@ -24,9 +23,3 @@ export const exportPublic = async ({ publicKey }: CryptoKeyPair): Promise<Bytes>
 /** The key is the first 32 bytes, so the body of an address will do. */
 export const importPublic = (bytes: Bytes): Promise<CryptoKey> =>
   suite.kem.deserializePublicKey(bytes.slice(0, KEY_BYTES).buffer);
-
-export function requireWebCrypto(): void {
-  if (globalThis.crypto?.subtle) return;
-  const message = "There is no WebCrypto here. Serve the page over https, or from localhost";
-  throw new SignalboxError("bad_request", message);
-}

@@ -3,8 +3,8 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
 import { Listeners, quiet, type Subscribe, type Unsubscribe } from "../events.ts";
 import { sendAfterClose } from "../tx.ts";
-import { routeOf } from "./inbox.ts";
-import type { Member } from "./member.ts";
+import { routeOf } from "./dispatcher.ts";
+import type { RoomClient } from "./room-client.ts";
 import type { Channel, Endpoint } from "./types.ts";
 
 /**
@@ -12,12 +12,13 @@ import type { Channel, Endpoint } from "./types.ts";
  * listeners end with it.
  */
 export function openEndpoint(
-  member: Member,
-  route = "",
+  client: RoomClient,
   peer?: string,
+  label = "",
 ): Endpoint & { closed: boolean } {
-  const { inbox, outbox } = member;
-  const closes = new Listeners<[SignalboxError?]>(member.report);
+  const { dispatcher, outbox } = client;
+  const route = peer ? routeOf(peer, label) : "";
+  const closes = new Listeners<[SignalboxError?]>(client.report);
   const subscriptions = new Set<Unsubscribe>();
   const scoped =
     <Args extends unknown[]>(subscribe: Subscribe<Args>): Subscribe<Args> =>
@@ -35,39 +36,39 @@ export function openEndpoint(
   }
 
   const endpoint: Endpoint & { closed: boolean } = {
-    closed: member.closed,
-    onMessage: scoped((listener) => inbox.listen(route, listener)),
-    onGap: scoped(inbox.onGap),
+    closed: client.closed,
+    onMessage: scoped((listener) => dispatcher.listen(route, listener)),
+    onGap: scoped(dispatcher.onGap),
     // A closed room still reports the sends that it refuses.
-    onError: peer ? scoped(member.onError) : member.onError,
-    onUp: scoped(member.ups.add),
-    onDown: scoped(member.downs.add),
+    onError: peer ? scoped(client.onError) : client.onError,
+    onUp: scoped(client.ups.add),
+    onDown: scoped(client.downs.add),
     onClose: closes.add,
     get isConnected() {
-      return member.connection.up && !endpoint.closed;
+      return client.connection.line !== undefined && !endpoint.closed;
     },
     get bufferedAmount() {
-      return outbox.pending(peer).reduce((sum, { writer }) => sum + writer.size, 0);
+      return outbox.pending(peer, label).reduce((sum, { writer }) => sum + writer.size, 0);
     },
     get deliveredUpTo() {
-      return inbox.deliveredUpTo;
+      return dispatcher.deliveredUpTo;
     },
     flush: () =>
-      quiet(Promise.all(outbox.outcomes(peer).map(({ promise }) => promise)).then(() => {})),
-    close: () => (peer ? end() : member.close()),
+      quiet(Promise.all(outbox.outcomes(peer, label).map(({ promise }) => promise)).then(() => {})),
+    close: () => (peer ? end() : client.close()),
   };
-  subscriptions.add(member.closes.add(end));
+  subscriptions.add(client.closes.add(end));
   return endpoint;
 }
 
-export function openChannel(member: Member, peerId: string, name?: string): Channel {
+export function openChannel(client: RoomClient, peerId: string, name?: string): Channel {
   const peer = checkName(peerId, "peer's id");
   const text = name ? checkName(name, "label", 255) : "";
   const label = { text, bytes: toUtf8(text) };
-  const endpoint = openEndpoint(member, routeOf(peer, text), peer);
+  const endpoint = openEndpoint(client, peer, text);
   const send: Channel["send"] = (data, options) => {
     if (endpoint.closed) throw sendAfterClose();
-    return member.send(peer, data, label, options?.live);
+    return client.send(peer, data, label, options?.live);
   };
   return Object.assign(endpoint, { send });
 }

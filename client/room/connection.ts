@@ -1,236 +1,282 @@
-/** Keeps one connection to a room up: reconnects, notices silence, and picks the transport. */
-import { coded, type SignalboxError } from "../../protocol/errors.ts";
+/**
+ * Keeps one connection to a room up.
+ *
+ *   waiting → authorising → opening → up      A failure in any of the last three leads to waiting.
+ *   parting: the page is being unloaded, but its other listeners may still send on the socket.
+ *   frozen: the page has been left, and may come back from the back/forward cache.
+ *   closed: the end.
+ */
+import type { Bytes } from "../../protocol/bytes.ts";
+import { coded, isPlatformRefusal, type SignalboxError } from "../../protocol/errors.ts";
 import {
   type ClientFrame,
+  type Feature,
   HEARTBEAT_MS,
   type Hello,
   HIDDEN_LEASE_MS,
   LEASE_MS,
   type ServerFrame,
+  type Welcome,
 } from "../../protocol/frames.ts";
-import { decodeValue, encodeValue } from "../../protocol/value.ts";
-import type { Timer, Unsubscribe } from "../events.ts";
+import { roomPath } from "../../protocol/names.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { quiet, type Unsubscribe } from "../events.ts";
+import { Backoff } from "../network/backoff.ts";
+import { type Ending, TransportChoice, type TransportKind } from "../network/choice.ts";
+import { socketClassOf } from "../network/socket.ts";
+import { SocketTrials } from "../network/trials.ts";
 import {
-  backoff,
   fromBody,
   isPassing,
-  openSocket,
+  request,
   type ServiceOptions,
   tokenOf,
   unreachable,
 } from "../service.ts";
-import { httpTransport } from "../transports/http.ts";
-import { socketTransport } from "../transports/socket.ts";
-import type { Transport } from "../transports/transport.ts";
-import { isHidden, watchPage } from "./page.ts";
+import { Line } from "./line.ts";
+import { isHidden, type PageEvent, watchPage } from "./page.ts";
+import { keepRenewing } from "./renewal.ts";
 
-/** How long an upgrade, or a probe of a doubtful link, may go unanswered. */
-const STALL_MS = 3000;
 /** A token function gets this many chances to give one that has not expired. */
 const TOKEN_TRIES = 3;
 
 export interface ConnectionEvents {
   hello(): Hello;
   frame(frame: ServerFrame): void;
+  /** It can take more, or the page is about to go and must hand over what it has. */
+  ready(pageIsLeaving?: boolean): void;
   /** A connection has ended, or an attempt has failed. Another follows unless it is `final`. */
   down(error: SignalboxError, wasUp: boolean, final: boolean): void;
 }
 
+type State =
+  | { name: "waiting"; cause: SignalboxError }
+  | { name: "authorising" | "frozen" | "closed" }
+  /** `lease` is the one that the server has. */
+  | { name: "opening" | "up" | "parting"; line: Line; lease: number };
+
+/** What the latest attempt was made with, and what it learnt of the server. */
+interface Attempt {
+  number: number;
+  options: ServiceOptions;
+  features: string[];
+}
+
 export class Connection {
-  up = false;
-  http = false;
-  readonly #url: string;
+  readonly #place: { base: string; room: string; url: string };
   readonly #options: ServiceOptions;
   readonly #events: ConnectionEvents;
+  readonly #choice: TransportChoice;
+  readonly #backoff = new Backoff();
+  readonly #trials = new SocketTrials();
   readonly #unwatch: Unsubscribe;
-  #transport: Transport | undefined;
-  /** Rises whenever a connection begins or ends, so that late events of an earlier one are dropped. */
-  #attempt = 0;
-  /** The page has been left, and may be in the back/forward cache. */
-  #frozen = false;
-  #failures = 0;
-  #expiries = 0;
-  /** Connections in a row that fell silent. A slow link looks like that, so each buys more time. */
-  #silences = 0;
-  /** The lease that the server has. */
-  #lease = 0;
-  #probeMs = STALL_MS;
-  /** The next attempt, or the deadline for hearing something. */
-  #timer: Timer;
-  #heartbeat: Timer;
-  #probeTimer: Timer;
+  #state: State = { name: "authorising" };
+  /** What belongs to the present state, and ends with it. */
+  #stops: Unsubscribe[] = [];
+  #attempt: Attempt;
+  #expiredTokens = 0;
 
-  constructor(url: string, options: ServiceOptions, events: ConnectionEvents) {
-    this.#url = url;
+  constructor(base: string, room: string, options: ServiceOptions, events: ConnectionEvents) {
+    this.#place = { base, room, url: base + roomPath(room) };
     this.#options = options;
     this.#events = events;
-    this.#unwatch = watchPage((type) => this.#onPage(type));
+    this.#attempt = { number: 0, options, features: [] };
+    this.#choice = new TransportChoice(socketClassOf(options) !== null);
+    this.#unwatch = watchPage((event) => this.#onPage(event));
     this.#connect();
   }
 
-  send(frames: ClientFrame[]): void {
-    if (this.up && frames.length) this.#transport?.send(encodeValue(frames));
+  /** Set while it can send. */
+  get line(): Line | undefined {
+    const state = this.#state;
+    return state.name === "up" || state.name === "parting" ? state.line : undefined;
   }
 
-  /** Resolves, if it is a promise, when the last packets have reached the room. */
-  close(): unknown {
+  get pageIsLeft(): boolean {
+    return this.#state.name === "parting" || this.#state.name === "frozen";
+  }
+
+  get transport(): TransportKind {
+    return this.#choice.kind;
+  }
+
+  /** Sends mail in a request that outlives the page, and needs no session. */
+  sendLast(frames: ClientFrame[]): void {
+    if (!frames.length || !this.#serverHas("last")) return;
+    const body = encodeValue({ hello: this.#identity(), packet: encodeValue(frames) });
+    const init = { method: "POST", body, keepalive: true };
+    quiet(request(`${this.#place.url}/last`, this.#attempt.options, init));
+  }
+
+  /** Resolves, if it gives a promise, when the last packets have reached the room. */
+  close(): Promise<unknown> | undefined {
     this.#unwatch();
-    return this.#release(true);
+    return this.#enter({ name: "closed" }, true);
   }
 
-  async #connect(http = false): Promise<void> {
-    this.#release();
-    const attempt = this.#attempt;
-    const ifCurrent =
-      <Arg>(action: (arg: Arg) => void) =>
-      (arg: Arg): void => {
-        if (attempt === this.#attempt) action(arg);
-      };
-    const failed = ifCurrent((cause: unknown) =>
-      this.#fail(coded(cause, "network", "No connection")),
-    );
+  #enter(next: State, leaving?: boolean): Promise<unknown> | undefined {
+    const before = this.#state;
+    this.#state = next;
+    for (const stop of this.#stops.splice(0)) stop();
+    const keepsLine = next.name === "up" || next.name === "parting";
+    return "line" in before && !keepsLine ? before.line.close(leaving) : undefined;
+  }
 
-    // Set first, so that a token function that fails or hangs is not taken for a blocked socket.
-    this.http = true;
-    this.#expect(HEARTBEAT_MS * (1 + this.#silences));
+  #after(ms: number, action: () => void): void {
+    const timer = setTimeout(action, ms);
+    this.#stops.push(() => clearTimeout(timer));
+  }
+
+  async #connect(): Promise<void> {
+    const state: State = { name: "authorising" };
+    this.#enter(state);
+    this.#after(3 * HEARTBEAT_MS, () => this.#fail(unreachable()));
     try {
-      const options = { ...this.#options, token: await tokenOf(this.#options) };
-      if (attempt !== this.#attempt) return;
-      this.http = http;
-      this.#declareLease();
-      const hello = encodeValue({ ...this.#events.hello(), attempt, lease: this.#lease });
-      if (!http) this.#expect(STALL_MS);
-      const heard = ifCurrent((packet?: Uint8Array) => {
-        try {
-          this.#hear(packet);
-        } catch (cause) {
-          failed(unreachable(cause));
-        }
-      });
-      this.#transport = (http ? httpTransport : socketTransport)(this.#url, options, hello, {
-        heard,
-        failed,
+      const token = await tokenOf(this.#options);
+      if (this.#state === state) this.#open({ ...this.#options, token });
+    } catch (cause) {
+      if (this.#state === state) this.#fail(coded(cause, "network", "No connection"));
+    }
+  }
+
+  #open(options: ServiceOptions): void {
+    this.#attempt = { ...this.#attempt, number: this.#attempt.number + 1, options };
+    const lease = this.#wantedLease();
+    const hello = {
+      ...this.#events.hello(),
+      attempt: this.#attempt.number,
+      lease,
+      features: ["parts"],
+    };
+    let line: Line;
+    try {
+      line = new Line(this.#choice.kind, {
+        ...this.#place,
+        options,
+        hello: encodeValue(hello),
+        openMs: this.#trials.openMs,
+        patience: this.#choice.patience,
+        serverHas: (feature) => this.#serverHas(feature),
+        frame: (frame) => this.#hear(frame),
+        ready: () => this.#events.ready(),
+        failed: (error, ending) => this.#fail(error, ending),
       });
     } catch (cause) {
-      failed(cause);
+      // A page's policy may forbid sockets.
+      this.#fail(unreachable(cause), { livedMs: undefined });
+      return;
     }
+    this.#enter({ name: "opening", line, lease });
+    this.#after(HIDDEN_LEASE_MS, () => this.#fail(unreachable(), { livedMs: undefined }));
   }
 
-  #hear(packet: Uint8Array | undefined): void {
-    const attempt = this.#attempt;
-    if (this.up) {
-      this.#disarm();
-      if (!packet && !this.http) this.#silences = 0;
-      this.#declareLease();
+  #hear(frame: ServerFrame | undefined): void {
+    if (frame?.type === "error") {
+      this.#fail(fromBody(frame));
+      return;
     }
-    for (const frame of packet ? (decodeValue(packet, true) as ServerFrame[]) : []) {
-      if (attempt !== this.#attempt) return;
-      if (frame.type === "error") this.#fail(fromBody(frame));
-      else if (frame.type === "mark") this.send([frame]);
-      else {
-        if (frame.type === "welcome") this.#welcomed();
-        // Only work that gets through proves the server well, and ends the backoff.
-        else this.#failures = 0;
-        this.#events.frame(frame);
-      }
-    }
-  }
-
-  #welcomed(): void {
-    this.up = true;
-    this.#expiries = 0;
-    this.#disarm();
+    if (frame?.type === "welcome") this.#welcomed(frame);
+    // Only what gets through after the welcome shows the server to be well.
+    else this.#backoff.reset();
+    if (frame) this.#events.frame(frame);
+    // A heartbeat's answer has come in time, so the link is not a slow one.
+    else this.#choice.patience = 1;
     this.#declareLease();
-    this.#heartbeat = setInterval(() => {
-      this.#failures = 0;
-      if (!this.#timer) this.#expect(HEARTBEAT_MS * (1 + this.#silences));
-      this.#transport?.ping();
-    }, HEARTBEAT_MS);
-    if (this.http) this.#probeSockets();
-    else this.#probeMs = STALL_MS;
   }
 
-  /** On a slow uplink heartbeats queue behind a large message, so silence buys a longer lease too. */
-  #declareLease(): void {
-    const patience = this.http ? 1 : 1 + this.#silences;
-    const ms = isHidden() ? HIDDEN_LEASE_MS : Math.min(HIDDEN_LEASE_MS, LEASE_MS * patience);
-    if (ms !== this.#lease) this.send([{ type: "lease", ms }]);
-    this.#lease = ms;
+  #welcomed({ features = [], expiresIn }: Welcome): void {
+    const state = this.#state;
+    if (state.name !== "opening") return;
+    const { url } = this.#place;
+    const { options } = this.#attempt;
+    this.#enter({ ...state, name: "up" });
+    this.#attempt.features = features;
+    this.#expiredTokens = 0;
+    if (expiresIn && typeof this.#options.token === "function") {
+      const renewal = { url, source: this.#options, target: options, hello: this.#identity() };
+      this.#stops.push(keepRenewing(renewal, expiresIn));
+    }
+    if (state.line.kind === "websocket") this.#after(6 * HEARTBEAT_MS, () => this.#trials.reset());
+    else if (socketClassOf(options)) {
+      this.#stops.push(this.#trials.start(url, options, this.#choice, () => this.#moveToSocket()));
+    }
   }
 
-  /** An upgrade with no hello is answered by the Worker alone, and disturbs no session. */
-  #probeSockets(): void {
-    const attempt = this.#attempt;
-    this.#probeTimer = setTimeout(() => {
-      try {
-        const socket = openSocket(this.#url, { ...this.#options, token: undefined });
-        socket.onerror = () => {};
-        socket.onmessage = () => attempt === this.#attempt && this.#fail(unreachable());
-        AbortSignal.timeout(STALL_MS).onabort = () => socket.close();
-        this.#probeMs = Math.min(this.#probeMs * 2, 60_000);
-        this.#probeSockets();
-      } catch {
-        // There is no WebSocket here, and there never will be.
-      }
-    }, this.#probeMs);
+  #moveToSocket(): void {
+    this.#choice.kind = "websocket";
+    this.#connect();
+    this.#events.down(unreachable(), true, false);
   }
 
-  #disarm(): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
-  }
-
-  #expect(ms: number): void {
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => {
-      if (this.up || this.http) this.#silences = Math.min(this.#silences + 1, 6);
-      this.#fail(unreachable());
-    }, ms);
-  }
-
-  #fail(error: SignalboxError): void {
-    const wasUp = this.up;
-    if (!wasUp && !this.http && error.code === "network") return void this.#connect(true);
-
-    if (wasUp && !this.http && error.code === "session_lost") this.#silences++;
+  /** With an `ending`, the failure is the transport's. */
+  #fail(error: SignalboxError, ending?: Ending): void {
+    const choice = this.#choice;
+    const [wasUp, tried] = [this.#state.name === "up", choice.kind];
+    if (error.code === "network" && ending) choice.record(wasUp ? ending : { livedMs: undefined });
+    // The room heard nothing of us for a whole lease, as behind a large message on a slow uplink.
+    if (error.code === "session_lost" && wasUp && !this.#serverHas("parts")) choice.patience++;
+    if (tried === "websocket" && choice.kind === "http" && !wasUp) {
+      this.#open(this.#attempt.options);
+      return;
+    }
     const renewable =
       error.code === "token_expired" &&
       typeof this.#options.token === "function" &&
-      ++this.#expiries <= TOKEN_TRIES;
-    this.#release();
-    this.#timer = setTimeout(() => this.#connect(), backoff(this.#failures++, error));
+      ++this.#expiredTokens <= TOKEN_TRIES;
+    this.#enter({ name: "waiting", cause: error });
+    this.#after(this.#backoff.next(error), () => this.#connect());
     this.#events.down(error, wasUp, !renewable && !isPassing(error));
   }
 
-  #release(leaving?: boolean): unknown {
-    this.#attempt++;
-    this.up = false;
-    clearTimeout(this.#timer);
-    clearTimeout(this.#probeTimer);
-    clearInterval(this.#heartbeat);
-    const transport = this.#transport;
-    this.#transport = undefined;
-    return transport?.close(leaving);
+  #serverHas(feature: Feature): boolean {
+    return this.#attempt.features.includes(feature);
   }
 
-  #onPage(type: string): void {
-    if (type === "pagehide") {
-      // An open socket would keep the page out of the back/forward cache.
-      const wasUp = this.up;
-      this.#frozen = true;
-      this.#release(true);
-      this.#events.down(unreachable(), wasUp, false);
-    } else if (this.#frozen === (type === "pageshow")) {
-      this.#frozen = false;
-      if (this.up) this.#declareLease();
-      if (isHidden() && type === "visibilitychange") return;
-      // The network may have changed under a link that will never report it.
-      if (!this.up) this.#connect();
-      else if (this.http && type === "online") this.#fail(unreachable());
-      else {
-        this.#expect(STALL_MS);
-        this.#transport?.ping();
+  /** Enough of a hello to say who is asking. */
+  #identity(): Bytes {
+    const { id, secret, client } = this.#events.hello();
+    return encodeValue({ id, secret, client, attempt: this.#attempt.number });
+  }
+
+  /** Where packets cannot go in parts, heartbeats queue behind a large one, and need a longer lease. */
+  #wantedLease(): number {
+    const patience = this.#serverHas("parts") ? 1 : this.#choice.patience;
+    return isHidden() ? HIDDEN_LEASE_MS : Math.min(HIDDEN_LEASE_MS, LEASE_MS * patience);
+  }
+
+  #declareLease(): void {
+    const state = this.#state;
+    const ms = this.#wantedLease();
+    if (state.name !== "up" || state.lease === ms) return;
+    state.lease = ms;
+    state.line.send([{ type: "lease", ms }]);
+  }
+
+  #freeze(): void {
+    const wasUp = this.line !== undefined;
+    this.#enter({ name: "frozen" }, true);
+    this.#events.down(unreachable(), wasUp, false);
+  }
+
+  #onPage(event: PageEvent): void {
+    const state = this.#state;
+    if (event === "unloaded" || event === "cached") {
+      this.#events.ready(true);
+      // An open socket would keep the page out of the cache, and nothing else would end an HTTP session.
+      if (event === "unloaded" && state.name === "up" && state.line.kind === "websocket") {
+        this.#enter({ ...state, name: "parting" });
+        this.#after(0, () => this.#freeze());
+      } else {
+        this.#freeze();
       }
+    } else if (this.pageIsLeft) {
+      if (event === "restored") this.#connect();
+    } else if (state.name === "up") {
+      this.#declareLease();
+      if (event === "online" || (event === "shown" && state.line.kind !== "http"))
+        state.line.doubt();
+    } else if (event === "online" || event === "shown") {
+      if (state.name !== "waiting" || !isPlatformRefusal(state.cause.code)) this.#connect();
     }
   }
 }

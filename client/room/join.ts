@@ -1,88 +1,85 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkName, roomPath } from "../../protocol/names.ts";
+import { checkName } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
-import { baseUrl, SERVICE } from "../service.ts";
+import { attach, requireRandom } from "../host.ts";
+import { baseUrl } from "../service.ts";
 import { openChannel, openEndpoint } from "./channel.ts";
-import { Member, roomClosed } from "./member.ts";
 import { PLAIN } from "./outbox.ts";
+import { RoomClient, roomClosed } from "./room-client.ts";
+import { takeTurn } from "./turns.ts";
 import type { Channel, Endpoint, JoinOptions, Room } from "./types.ts";
 
-/**
- * For each id, the join or the leave that this page has under way. The next join waits for it: if
- * hellos overtook each other the older would replace the newer, as under React's StrictMode.
- */
-const underWay = new Map<string, Promise<unknown>>();
-
-function track(key: string, work: Promise<unknown> | undefined): void {
-  const done: Promise<unknown> = Promise.allSettled([work]).then(
-    () => underWay.get(key) === done && underWay.delete(key),
-  );
-  underWay.set(key, done);
+async function enter(base: string, name: string, options: JoinOptions): Promise<RoomClient> {
+  const { id, secret, signal } = options;
+  // A random id has no rival.
+  const key = (id ?? secret) && JSON.stringify([base, name, id, secret]);
+  const turn = key ? takeTurn(key) : undefined;
+  try {
+    await turn?.ready;
+    if (signal?.aborted) throw roomClosed();
+    const client = new RoomClient(base, name, options);
+    const abort = (): void => client.close();
+    signal?.addEventListener("abort", abort);
+    client.closes.add(() => {
+      signal?.removeEventListener("abort", abort);
+      if (key) client.left?.finally(takeTurn(key).end);
+    });
+    await client.joined.promise;
+    return client;
+  } finally {
+    turn?.end();
+  }
 }
 
-async function enter(url: string, options: JoinOptions, key: string): Promise<Member> {
-  const { signal } = options;
-  await underWay.get(key);
-  if (signal?.aborted) throw roomClosed();
-  const member = new Member(url, options);
-  const abort = (): void => member.close();
-  signal?.addEventListener("abort", abort);
-  member.closes.add(() => {
-    signal?.removeEventListener("abort", abort);
-    track(key, Promise.all([underWay.get(key), member.left]));
-  });
-  await member.joined.promise;
-  return member;
-}
-
-function roomOf(member: Member): Room {
-  const { roster } = member;
+function roomOf(client: RoomClient): Room {
+  const { roster } = client;
   // Most sends go where the last one went, and checking a name costs as much as the rest of a send.
   let given: string | undefined;
   let checked: string | undefined;
 
   const own: Omit<Room, keyof Endpoint> = {
-    id: member.id,
+    id: client.id,
     get peers() {
       roster.watch();
       return roster.peers;
     },
     get transport() {
-      return member.connection.http ? "http" : "websocket";
+      return client.connection.transport;
     },
     send(to, data, options) {
       try {
         if (!checked || to !== given) checked = checkName(to, "recipient");
         given = to;
-        return member.send(checked, data, PLAIN, options?.live);
+        return client.send(checked, data, PLAIN, options?.live);
       } catch (error) {
-        member.report(error as SignalboxError);
+        client.report(error as SignalboxError);
         return quiet(Promise.reject(error));
       }
     },
-    broadcast: (data) => void member.send(undefined, data, PLAIN),
-    setMeta: (meta) => member.setMeta(meta),
+    broadcast: (data) => void client.send(undefined, data, PLAIN),
+    setMeta: (meta) => client.setMeta(meta),
     onPresence(listener) {
       roster.watch();
       return roster.listeners.add(listener);
     },
-    channel: (peerId, label) => openChannel(member, peerId, label),
+    channel: (peerId, label) => openChannel(client, peerId, label),
   };
   return Object.defineProperties(
-    openEndpoint(member),
+    openEndpoint(client),
     Object.getOwnPropertyDescriptors(own),
   ) as unknown as Room;
 }
 
 async function join(url: string | URL, name: string, options: JoinOptions): Promise<Room> {
-  const roomUrl = baseUrl(url) + roomPath(name);
-  const { id, secret } = options;
+  requireRandom();
+  const [base, room] = [baseUrl(url), checkName(name, "room name")];
+  const { id, secret, maxBufferedBytes = 1 } = options;
   if (id !== undefined) checkName(id, "id");
   if (secret !== undefined) checkName(secret, "secret");
-  const key = `${roomUrl} ${id ?? secret ?? Math.random()}`;
-  const entering = enter(roomUrl, options, key);
-  track(key, entering);
-  return Object.defineProperty(roomOf(await entering), SERVICE, { value: { url, options } });
+  if (!(maxBufferedBytes > 0)) {
+    throw new SignalboxError("bad_request", "maxBufferedBytes must be a number above 0");
+  }
+  return attach(roomOf(await enter(base, room, options)), "service", { url, options });
 }
 
 /** Resolves once the room has welcomed us. From then on the client reconnects by itself. */

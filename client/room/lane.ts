@@ -44,17 +44,21 @@ export class Lane {
     return !this.queue.length && !this.#held.size;
   }
 
-  all(): PendingBatch[] {
-    return [...this.queue, ...[...this.#held.values()].flat()];
+  /** With a label, less what is held back for other labels, which may wait for ever. */
+  all(label?: string): PendingBatch[] {
+    const held = label === undefined ? [...this.#held.values()].flat() : this.#held.get(label);
+    return [...this.queue, ...(held ?? [])];
   }
 
   /**
    * The first batch was refused, and the server has ignored those behind it. So none is stored, and
-   * all may be put in a new order under new numbers.
+   * all may be put in a new order under new numbers. Gives how many more batches there are for it.
    */
-  holdBack(): void {
+  holdBack(): number {
     const [label = "", another] = this.queue[0]?.outcomes.keys() ?? [];
+    const before = this.queue.length;
     this.queue = this.queue.flatMap(splitByLabel);
+    const added = this.queue.length - before;
     for (const batch of this.queue) batch.n = undefined;
     // Of several labels any may be the one without space, so each is tried by itself first.
     if (another === undefined) {
@@ -65,6 +69,7 @@ export class Lane {
       this.queue = this.queue.filter(({ outcomes }) => !outcomes.has(label));
     }
     this.sent = 0;
+    return added;
   }
 
   /** There may be space again. */

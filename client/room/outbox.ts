@@ -1,13 +1,16 @@
 /** Gathers what is sent into batches, and keeps each durable one until the server has stored it. */
 import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
-import type { SignalboxError } from "../../protocol/errors.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
 import { type ClientFrame, MESSAGE_CHARGE, type Welcome } from "../../protocol/frames.ts";
 import { type Deferred, deferred } from "../events.ts";
+import { lastOf } from "../host.ts";
 import { Lane, type PendingBatch } from "./lane.ts";
 
 /** Full batches to one member that may be on their way at once. */
 const MAX_IN_FLIGHT = 8;
+/** What a batch takes in memory beyond its bytes. */
+const BATCH_OVERHEAD = 300;
 
 /** A channel's label, as text and as it travels. */
 export interface Label {
@@ -17,32 +20,45 @@ export interface Label {
 
 export const PLAIN: Label = { text: "", bytes: NO_LABEL };
 
+/** `to` is undefined for a broadcast. */
+interface LiveBatch {
+  to: string | undefined;
+  writer: BatchWriter;
+}
+
 export class Outbox {
   /** The server's, from its welcome. */
   readonly limits: Welcome["limits"] = { message: 0, meta: 0, batch: 0 };
   readonly #lanes = new Map<string, Lane>();
   /** The lanes that may have something to send. */
   readonly #ready = new Set<string>();
-  #live: { to: string | undefined; writer: BatchWriter }[] = [];
+  /** In order. A set, since the first is taken from very many. */
+  readonly #live = new Set<LiveBatch>();
+  /** The live batches that a message may still join without overtaking one for the same member. */
+  readonly #openLive = new Map<string | undefined, LiveBatch>();
   #n = 0;
+  #bytes = 0;
+  readonly #maxBytes: number;
   readonly #report: (error: SignalboxError) => void;
 
-  constructor(report: (error: SignalboxError) => void) {
+  constructor(maxBytes: number, report: (error: SignalboxError) => void) {
+    this.#maxBytes = maxBytes;
     this.#report = report;
   }
 
   send(to: string, data: unknown, label: Label): Promise<void> {
     const lane = this.#lanes.get(to) ?? new Lane();
     const list = lane.listFor(label.text);
-    const last = list[list.length - 1];
+    const last = lastOf(list);
     const unsent = last && !last.n ? last : undefined;
-    const open = unsent && !this.#isFull(unsent.writer);
-    // In a burst each batch is as large as the one before, and is spared growing to that size.
-    const batch: PendingBatch = open
-      ? unsent
-      : { writer: new BatchWriter(unsent && unsent.writer.size + 4096), outcomes: new Map() };
-    batch.writer.add(data, label.bytes, this.limits.message);
-    if (!open) {
+    let batch = unsent;
+    if (batch && !this.#isFull(batch.writer)) {
+      this.#write(batch.writer, data, label);
+    } else {
+      // In a burst each batch is as large as the one before, and is spared growing to that size.
+      batch = { writer: new BatchWriter(unsent && unsent.writer.size + 4096), outcomes: new Map() };
+      this.#write(batch.writer, data, label);
+      unsent?.writer.trim();
       list.push(batch);
       this.#lanes.set(to, lane);
       this.#ready.add(to);
@@ -53,30 +69,47 @@ export class Outbox {
   }
 
   sendLive(to: string | undefined, data: unknown, label: Label): void {
-    const last = this.#live.at(-1);
-    const open = last && last.to === to && !this.#isFull(last.writer);
-    const batch = open ? last : { to, writer: new BatchWriter() };
-    batch.writer.add(data, label.bytes, this.limits.message);
-    if (!open) this.#live.push(batch);
+    const open = this.#openLive;
+    let batch = open.get(to);
+    if (!batch || this.#isFull(batch.writer)) batch = { to, writer: new BatchWriter() };
+    this.#write(batch.writer, data, label);
+    if (this.#live.has(batch)) return;
+    if (to === undefined || open.has(undefined)) open.clear();
+    open.set(to, batch);
+    this.#live.add(batch);
   }
 
-  /** The frames that may go out now. A batch that can still grow waits for the one before it. */
-  take(all?: boolean): ClientFrame[] {
-    const frames: ClientFrame[] = this.#live
-      .splice(0)
-      .map(({ to, writer }) => ({ type: "live", to, batch: writer.bytes() }));
+  /** The frames that may go out, for as long as they are asked for. With `all`, none waits its turn. */
+  *take(all?: boolean): Iterable<ClientFrame> {
+    for (const batch of this.#live) {
+      this.#live.delete(batch);
+      if (this.#openLive.get(batch.to) === batch) this.#openLive.delete(batch.to);
+      this.#forget(batch);
+      yield { type: "live", to: batch.to, batch: batch.writer.bytes() };
+    }
     for (const to of all ? this.#lanes.keys() : this.#ready) {
       const lane = this.#lanes.get(to);
-      for (; lane; lane.sent++) {
-        const batch = lane.queue[lane.sent];
-        const waits = lane.sent >= MAX_IN_FLIGHT || (lane.sent && batch === lane.queue.at(-1));
-        if (!batch || (waits && !all)) break;
-        batch.n ??= ++this.#n;
-        const prev = lane.queue[lane.sent - 1]?.n;
-        frames.push({ type: "send", to, n: batch.n, prev, batch: batch.writer.bytes() });
+      while (lane && lane.sent < lane.queue.length) {
+        // A batch that can still grow waits for the one before it.
+        const growing = lane.sent > 0 && lane.sent === lane.queue.length - 1;
+        if (!all && (growing || lane.sent >= MAX_IN_FLIGHT)) break;
+        yield this.#frameOf(to, lane, lane.sent++);
+      }
+      this.#ready.delete(to);
+    }
+  }
+
+  /** Of each lane, the first batches that are not yet stored, as far as `maxBytes` goes. */
+  oldest(maxBytes: number): ClientFrame[] {
+    const frames: ClientFrame[] = [];
+    let left = maxBytes;
+    for (const [to, lane] of this.#lanes) {
+      for (const [index, { writer }] of lane.queue.entries()) {
+        if (writer.size + BATCH_OVERHEAD > left) break;
+        left -= writer.size + BATCH_OVERHEAD;
+        frames.push(this.#frameOf(to, lane, index));
       }
     }
-    this.#ready.clear();
     return frames;
   }
 
@@ -88,7 +121,7 @@ export class Outbox {
     this.#ready.add(to);
     if (error?.code === "mailbox_full") {
       const { warned } = lane;
-      lane.holdBack();
+      this.#bytes += lane.holdBack() * BATCH_OVERHEAD;
       lane.warned = true;
       if (!warned) this.#report(error);
       return;
@@ -96,6 +129,7 @@ export class Outbox {
     // The server has ignored the batches behind a refused one, so those go out again.
     lane.sent = error ? 0 : Math.max(0, lane.sent - 1);
     lane.queue.shift();
+    this.#forget(batch);
     if (lane.isEmpty) this.#lanes.delete(to);
     for (const { resolve, reject } of batch.outcomes.values()) error ? reject(error) : resolve();
     if (error) this.#report(error);
@@ -112,18 +146,39 @@ export class Outbox {
   }
 
   /** What is not yet stored: for one member, or for all. */
-  pending(to?: string): PendingBatch[] {
-    return to
-      ? (this.#lanes.get(to)?.all() ?? [])
-      : [...this.#lanes.values()].flatMap((lane) => lane.all());
+  pending(to?: string, label?: string): PendingBatch[] {
+    if (to) return this.#lanes.get(to)?.all(label) ?? [];
+    return [...this.#lanes.values()].flatMap((lane) => lane.all());
   }
 
-  outcomes(to?: string): Deferred[] {
-    return this.pending(to).flatMap(({ outcomes }) => [...outcomes.values()]);
+  outcomes(to?: string, label?: string): Deferred[] {
+    return this.pending(to, label).flatMap(({ outcomes }) => [...outcomes.values()]);
   }
 
   dropLive(): void {
-    this.#live = [];
+    for (const batch of this.#live) this.#forget(batch);
+    this.#live.clear();
+    this.#openLive.clear();
+  }
+
+  #frameOf(to: string, { queue }: Lane, index: number): ClientFrame {
+    const batch = queue[index] as PendingBatch;
+    batch.n ??= ++this.#n;
+    return { type: "send", to, n: batch.n, prev: queue[index - 1]?.n, batch: batch.writer.bytes() };
+  }
+
+  #write(writer: BatchWriter, data: unknown, label: Label): void {
+    if (this.#bytes >= this.#maxBytes) {
+      const message = `${this.#maxBytes} bytes are waiting to be sent (maxBufferedBytes). Await flush() first`;
+      throw new SignalboxError("buffer_full", message);
+    }
+    const before = writer.size;
+    writer.add(data, label.bytes, this.limits.message);
+    this.#bytes += writer.size - before + (before ? 0 : BATCH_OVERHEAD);
+  }
+
+  #forget({ writer }: { writer: BatchWriter }): void {
+    this.#bytes -= writer.size + BATCH_OVERHEAD;
   }
 
   #isFull({ size, count }: BatchWriter): boolean {

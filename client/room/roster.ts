@@ -3,6 +3,7 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import { GRACE_MS, LEASE_MS, type PeerEntry } from "../../protocol/frames.ts";
 import { decodeValue } from "../../protocol/value.ts";
 import { Listeners, type Timer } from "../events.ts";
+import { now } from "../host.ts";
 
 export interface Peer {
   // biome-ignore lint/suspicious/noExplicitAny: its shape is the app's.
@@ -25,7 +26,7 @@ export class Roster {
   readonly #leaving = new Map<string, Timer>();
   readonly #sweep: () => void;
   #watched = false;
-  #dueAt = 0;
+  #dueAt: number | undefined;
   #timer: Timer;
 
   /** `sweep` asks the server to look for members that have gone silent. */
@@ -68,11 +69,11 @@ export class Roster {
   watch(): void {
     if (this.#watched) return;
     this.#watched = true;
-    if (this.#dueAt) this.due(this.#dueAt - Date.now());
+    if (this.#dueAt !== undefined) this.due(this.#dueAt - now());
   }
 
   due(ms: number): void {
-    this.#dueAt = Date.now() + ms;
+    this.#dueAt = now() + ms;
     clearTimeout(this.#timer);
     if (!this.#watched) return;
     // The jitter lets one prompt's answer reach most other listeners before they prompt too.
@@ -87,7 +88,7 @@ export class Roster {
 
   /** While offline we cannot know who has come back, so the next snapshot decides. */
   pause(): void {
-    this.#dueAt = 0;
+    this.#dueAt = undefined;
     for (const timer of [this.#timer, ...this.#leaving.values()]) clearTimeout(timer);
     this.#leaving.clear();
   }

@@ -1,7 +1,7 @@
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Subscribe } from "../events.ts";
 import type { ServiceOptions } from "../service.ts";
-import type { Gap, MessageInfo } from "./inbox.ts";
+import type { Gap, MessageInfo } from "./dispatcher.ts";
 import type { Peer, PresenceEvent } from "./roster.ts";
 
 /** Any JSON value, with bytes at any depth. Its shape is the app's own business. */
@@ -18,6 +18,8 @@ export interface JoinOptions extends ServiceOptions {
   deliveredUpTo?: number | undefined;
   /** Joining and leaving store nothing, and so cost less. The room then keeps no `lastSeen`. */
   transient?: boolean | undefined;
+  /** With this much waiting to be sent, `send` is refused with `buffer_full`. 256 MiB by default. */
+  maxBufferedBytes?: number | undefined;
   /** How long the first join may take. 15 s by default. */
   timeoutMs?: number | undefined;
   /** Aborting it gives up the join, or closes the room. */

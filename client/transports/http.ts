@@ -1,86 +1,121 @@
 import type { Bytes } from "../../protocol/bytes.ts";
-import { MAX_ITEMS, PACKET_BYTES, POLL_MS } from "../../protocol/frames.ts";
-import { decodeValue, encodeValue } from "../../protocol/value.ts";
-import { request, unreachable } from "../service.ts";
-import type { OpenTransport } from "./transport.ts";
+import type { SignalboxError } from "../../protocol/errors.ts";
+import { MAX_ITEMS, PACKET_BYTES } from "../../protocol/frames.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { now } from "../host.ts";
+import { type RequestOptions, requestValue, unreachable } from "../service.ts";
+import { POLL_WAIT_MS, sharePoll } from "./shared-polls.ts";
+import type { Transport, TransportPlan } from "./transport.ts";
 
 /** Browsers let a request outlive its page only if it is small. */
-const KEEPALIVE_BYTES = 16_000;
+const KEEPALIVE_BYTES = 8000;
 /** How long the last uploads of a member that is leaving may take. */
 const LINGER_MS = 5000;
 
+type Opened = { session: string; packets: Bytes[] };
+
+/** As many packets as make one upload, and at least one. */
+function takeUpload(queue: Bytes[]): Bytes[] {
+  let size = 0;
+  const excess = queue.findIndex((packet, i) => {
+    size += packet.length;
+    return i > 0 && (size > PACKET_BYTES || i >= MAX_ITEMS);
+  });
+  return queue.splice(0, excess < 0 ? queue.length : excess);
+}
+
 /** One long poll and one upload at a time, each numbered. Polls are the heartbeat. */
-export const httpTransport: OpenTransport = (url, options, hello, events) => {
-  const aborter = new AbortController();
+export function httpTransport(plan: TransportPlan): Transport {
+  const { url, options } = plan;
+  const requests = new Set<AbortController>();
   const queue: Bytes[] = [];
   let session: string | undefined;
+  let polls = 0;
   let uploads = 0;
-  let uploadedAt = 0;
-  let polledAt = 0;
-  let closed = false;
   let uploading: Promise<void> | undefined;
+  let heard: { first: number; last: number } | undefined;
+  let closed = false;
 
-  async function post<T>(route: string, body: Bytes, keepalive = false): Promise<T> {
-    const init = { method: "POST", body, keepalive, signal: aborter.signal };
-    const answer = await request(`${url}/${route}`, options, init);
-    try {
-      return decodeValue(answer, true) as T;
-    } catch (cause) {
-      // A captive portal, say.
-      throw unreachable(cause);
-    }
+  function post<Value>(
+    route: string,
+    isRight: (value: Value) => unknown,
+    init: RequestOptions,
+  ): Promise<Value> {
+    const aborter = new AbortController();
+    requests.add(aborter);
+    return requestValue(`${url}/${route}`, options, isRight, {
+      ...init,
+      method: "POST",
+      aborter,
+    }).finally(() => requests.delete(aborter));
+  }
+
+  function abortAll(): void {
+    queue.length = 0;
+    for (const aborter of requests) aborter.abort();
   }
 
   function hear(packets: Bytes[]): void {
-    events.heard();
-    for (const packet of packets) events.heard(packet);
+    heard = { first: heard?.first ?? now(), last: now() };
+    for (const packet of packets) plan.heard(packet);
   }
 
+  const fail = (error: SignalboxError): void =>
+    plan.failed(error, { livedMs: heard && heard.last - heard.first });
+
   async function poll(): Promise<void> {
-    let packets: Bytes[];
-    ({ session, packets } = await post<{ session: string; packets: Bytes[] }>("open", hello));
-    for (let n = 1; !closed; n++) {
-      polledAt = Date.now();
+    const isOpened = (answer: Opened): boolean => typeof answer.session === "string";
+    const opened = await post("open", isOpened, { body: plan.hello });
+    session = opened.session;
+    hear(opened.packets);
+    while (!closed) {
+      const n = ++polls;
+      const body = encodeValue({ session, n });
+      const alone = (): Promise<Bytes[]> =>
+        post("poll", Array.isArray, { body, waitMs: POLL_WAIT_MS });
+      const packets = await sharePoll(plan, { session, n, interrupt }, alone);
+      if (!packets.length) plan.heard();
       hear(packets);
-      if (!closed) packets = await post("poll", encodeValue({ session, n }));
     }
   }
 
   async function upload(): Promise<void> {
     while (queue.length) {
-      let size = 0;
-      const fitting = queue.findIndex((packet, i) => {
-        size += packet.length;
-        return i > 0 && (size > PACKET_BYTES || i >= MAX_ITEMS);
-      });
-      const packets = queue.splice(0, fitting < 0 ? queue.length : fitting);
-      uploadedAt = Date.now();
-      hear(
-        await post("send", encodeValue({ session, n: ++uploads, packets }), size < KEEPALIVE_BYTES),
-      );
+      const body = encodeValue({ session, n: ++uploads, packets: takeUpload(queue) });
+      const keepalive = closed && body.length < KEEPALIVE_BYTES;
+      hear(await post("send", Array.isArray, { body, keepalive }));
     }
-    uploadedAt = 0;
-    if (closed) aborter.abort();
+    uploading = undefined;
   }
 
   function send(packet: Bytes): void {
     queue.push(packet);
-    if (!uploadedAt) uploading = upload().catch(events.failed);
+    // Waiting for the end of the tick lets all that it sends share one request.
+    uploading ??= Promise.resolve().then(upload).catch(fail);
   }
 
-  poll().catch(events.failed);
+  /** Any answer from the room ends a poll, and a probe gets one. */
+  const interrupt = (): void => send(encodeValue([{ type: "probe", tag: 0 }]));
+
+  poll().catch(fail);
   return {
     send,
-    ping() {
-      // The link is alive for as long as no request is overdue.
-      if (Date.now() - Math.min(polledAt, uploadedAt || polledAt) < POLL_MS + 2000) events.heard();
+    // A poll that a change of network has left hanging looks like a quiet one, until it is asked to end.
+    doubt() {
+      if (!plan.serverHas("parts")) return fail(unreachable());
+      const before = polls;
+      interrupt();
+      setTimeout(() => polls === before && fail(unreachable()), LINGER_MS);
     },
     close(leaving) {
       closed = true;
-      if (!leaving || !session) return aborter.abort();
+      if (!leaving || !session) return void abortAll();
       send(encodeValue([{ type: "bye" }]));
-      AbortSignal.timeout(LINGER_MS).onabort = () => aborter.abort();
-      return uploading;
+      const timer = setTimeout(abortAll, LINGER_MS);
+      return uploading?.finally(() => {
+        clearTimeout(timer);
+        abortAll();
+      });
     },
   };
-};
+}

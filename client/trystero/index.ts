@@ -10,6 +10,7 @@ import {
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { IceServer } from "../../protocol/ice.ts";
 import { quiet } from "../events.ts";
+import { requireWebCrypto } from "../host.ts";
 import { getPresence } from "../presence.ts";
 import { baseUrl, type ServiceOptions } from "../service.ts";
 import { currentIce } from "../webrtc/ice.ts";
@@ -102,6 +103,7 @@ export function joinRoom(
   roomId: string,
   callbacks?: JoinRoomCallbacks,
 ): Room {
+  requireWebCrypto();
   const { token, warnOnRelayFailure } = config?.relayConfig ?? {};
   const services = urlsOf(config).map((url) => ({ url, options: { token } }));
   const rtcConfig = { iceServers: [], ...config.rtcConfig };
@@ -114,16 +116,17 @@ export function joinRoom(
       if (config.rtcConfig?.iceServers) return;
       // The first deployment that answers, so that one that is down holds up nothing.
       const lists = services.map(currentIce);
-      const sound = lists.map(async (list) =>
-        (await list).iceServers.length ? list : Promise.reject(),
-      );
-      const { iceServers } = await Promise.any(sound).catch(() => ({ iceServers: [] }));
+      const iceServers = await new Promise<IceServer[]>((resolve) => {
+        for (const list of lists)
+          list.then((each) => each.iceServers.length && resolve(each.iceServers));
+        Promise.all(lists).then(() => resolve([]));
+      });
       const { turnConfig } = config;
       rtcConfig.iceServers = turnConfig
         ? [...iceServers.filter(isStun), ...turnConfig]
         : iceServers;
     },
-    isConnected: (peerId) => Object.hasOwn(room.getPeers(), peerId),
+    isConnected: (peerId) => Object.keys(room.getPeers()).includes(peerId),
     failed(error) {
       const { appId } = config;
       const details = { error: `${error.code}: ${error.message}`, appId, roomId, peerId: selfId };
@@ -152,6 +155,7 @@ export function getRelaySockets(): Record<string, WebSocket> {
 }
 
 async function listOccupants(config: TrysteroConfig, roomId: string): Promise<string[]> {
+  requireWebCrypto();
   const [urls, { token }] = [urlsOf(config), config.relayConfig];
   const name = await roomNameOf(config.appId, roomId);
   const asked = urls.map((url) => getPresence(url, name, { token }));

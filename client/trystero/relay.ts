@@ -2,9 +2,10 @@
 import { sha256, toHex, toUtf8 } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Timer } from "../events.ts";
+import { Backoff } from "../network/backoff.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Room } from "../room/types.ts";
-import { backoff, isPassing, type ServiceOptions } from "../service.ts";
+import { isPassing, type ServiceOptions } from "../service.ts";
 import { Callers } from "./callers.ts";
 
 /** Trystero keeps a room's id from its relays, since without a password it is the only secret. */
@@ -68,7 +69,11 @@ export class Relay {
       const error = cause as SignalboxError;
       if (signal.aborted) return;
       const passing = error.code === "timeout" || isPassing(error);
-      if (passing) this.#retry = setTimeout(() => this.#join(failures + 1), backoff(failures + 4));
+      if (passing)
+        this.#retry = setTimeout(
+          () => this.#join(failures + 1),
+          new Backoff(failures + 4).next(error),
+        );
       if (!failures || !passing) failed(error);
       return;
     }

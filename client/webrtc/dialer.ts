@@ -2,6 +2,7 @@
 import { randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { deadline, type Timer } from "../events.ts";
+import { now } from "../host.ts";
 import type { Service } from "../service.ts";
 import { currentIce } from "./ice.ts";
 import { Negotiation, type Signal } from "./negotiation.ts";
@@ -159,7 +160,7 @@ export class Dialer {
           this.#config = Promise.resolve(config);
           this.#then(() => this.attempt?.pc.setConfiguration(config));
         },
-        Math.max(renewAt - Date.now(), 500),
+        Math.max(renewAt - now(), 500),
       );
     }
     return { ...rtcConfig, iceServers };

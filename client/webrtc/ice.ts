@@ -1,13 +1,15 @@
 import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
-import { decodeValue } from "../../protocol/value.ts";
 import { quiet } from "../events.ts";
-import { baseUrl, request, type Service, type ServiceOptions } from "../service.ts";
+import { now } from "../host.ts";
+import { baseUrl, requestValue, type Service, type ServiceOptions } from "../service.ts";
 
 /** When a list that could not be had is asked for again. */
 const RETRY_SECONDS = 20;
 
 async function fetchIce(url: string | URL, options: ServiceOptions): Promise<IceAnswer> {
-  return decodeValue(await request(`${baseUrl(url)}/v1/ice`, options)) as IceAnswer;
+  return requestValue<IceAnswer>(`${baseUrl(url)}/v1/ice`, options, (answer) =>
+    Array.isArray(answer.iceServers),
+  );
 }
 
 /** The deployment's STUN servers and fresh TURN credentials, for a connection of your own. */
@@ -30,7 +32,7 @@ const lists = new WeakMap<Service, Promise<IceList>>();
 export async function currentIce(service: Service): Promise<IceList> {
   const cached = lists.get(service);
   const old = cached && (await cached);
-  if (old && old.renewAt > Date.now()) return old;
+  if (old && old.renewAt > now()) return old;
   if (lists.get(service) === cached) {
     const failure = ({ message }: Error): IceAnswer => ({
       iceServers: [],
@@ -40,7 +42,7 @@ export async function currentIce(service: Service): Promise<IceList> {
     const renewed = (answer: IceAnswer): IceList => {
       const whole = answer.warning ? (old?.whole ?? []) : answer.iceServers;
       const iceServers = [...new Set([...answer.iceServers, ...whole])];
-      return { ...answer, iceServers, whole, renewAt: Date.now() + answer.ttl * 500 };
+      return { ...answer, iceServers, whole, renewAt: now() + answer.ttl * 500 };
     };
     lists.set(service, fetchIce(service.url, service.options).catch(failure).then(renewed));
   }

@@ -10,7 +10,8 @@ import {
   type Timer,
   type Unsubscribe,
 } from "../events.ts";
-import type { Gap } from "../room/inbox.ts";
+import { attach, attached } from "../host.ts";
+import type { Gap } from "../room/dispatcher.ts";
 import type { Data } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
 import { Dialer, noWebRtc, type RtcOptions } from "./dialer.ts";
@@ -41,6 +42,9 @@ const POLL_MS = 1000;
 const CONNECTED_POLL_MS = 20_000;
 /** How long `connect` waits for the other side before it resolves anyway. */
 const PATIENCE_MS = 5000;
+
+/** Private fields are out of reach behind a Proxy. */
+const unwrapped = (link: Link): Link => attached(link, "self") as Link;
 
 export class Link {
   /** When the other side was last active, in ms since 1970. */
@@ -73,34 +77,43 @@ export class Link {
     if (typeof slots?.read !== "function" || typeof slots.write !== "function") {
       throw new SignalboxError("bad_request", "readWriteInterface must have read and write");
     }
+    attach(this, "self", this);
     this.#options = options;
     this.#presence.add((time) => this.onPresenceUpdate?.(time));
     this.#stream.closes.add(() => this.disconnect());
   }
 
   get connected(): boolean {
-    return this.#connected;
+    return unwrapped(this).#connected;
   }
 
   get disconnected(): boolean {
-    return !this.#connected;
+    return !unwrapped(this).#connected;
   }
 
   get bufferedAmount(): number {
-    return this.#stream.sender.buffered;
+    return unwrapped(this).#stream.sender.buffered;
   }
 
   /** Holds the message until the other side has it, however often the link reconnects. */
   send(data: unknown): void {
-    this.#stream.send(data);
+    unwrapped(this).#stream.send(data);
   }
 
   flush(): Promise<void> {
-    return this.#stream.sender.flush();
+    return unwrapped(this).#stream.sender.flush();
   }
 
   /** Resolves once connected, or after five seconds without. It goes on trying until `disconnect`. */
   connect(): Promise<void> {
+    return unwrapped(this).#connect();
+  }
+
+  disconnect(): void {
+    unwrapped(this).#disconnect();
+  }
+
+  #connect(): Promise<void> {
     const {
       readWriteInterface: slots,
       priority,
@@ -131,7 +144,7 @@ export class Link {
     return this.#started.promise;
   }
 
-  disconnect(): void {
+  #disconnect(): void {
     const dialer = this.#dialer;
     this.#dialer = undefined;
     for (const stop of this.#stops.splice(0)) stop();

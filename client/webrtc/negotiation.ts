@@ -1,4 +1,5 @@
 /** One peer connection, brought up and kept in step by perfect negotiation. */
+import { now } from "../host.ts";
 
 export interface Signal {
   type: "offer" | "answer" | "ice" | "hello" | "decline";
@@ -73,9 +74,9 @@ export class Negotiation {
     await pc.setLocalDescription(await description);
     if (!this.#options.trickle) {
       // Polled, because after an ICE restart the state is still "complete" for a moment.
-      const deadline = Date.now() + GATHER_MS;
+      const deadline = now() + GATHER_MS;
       do await new Promise((resolve) => setTimeout(resolve, 20));
-      while (pc.iceGatheringState !== "complete" && Date.now() < deadline);
+      while (pc.iceGatheringState !== "complete" && now() < deadline);
     }
     this.#sendDescription();
   }

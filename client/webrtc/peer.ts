@@ -3,7 +3,8 @@ import { tooLarge } from "../../protocol/batch.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { Listeners } from "../events.ts";
-import { roomClosed } from "../room/member.ts";
+import { attach, attached } from "../host.ts";
+import { roomClosed } from "../room/room-client.ts";
 import type { Room } from "../room/types.ts";
 import { serviceOf, unreachable } from "../service.ts";
 import { sendAfterClose } from "../tx.ts";
@@ -34,9 +35,6 @@ export interface OpenPeer {
   dial(): void;
 }
 
-/** For each room, what its closed streams had received: the mailbox may still bring repeats. */
-const cursors = new WeakMap<Room, Cursors>();
-
 export function openPeer(
   room: Room,
   peerId: string,
@@ -46,8 +44,10 @@ export function openPeer(
   const channel = room.channel(peerId, `signalbox.peer ${options.label ?? ""}`);
   const peer = peerId.normalize();
   if (peer === room.id) throw new SignalboxError("bad_name", "A member cannot connect to itself");
-  if (!cursors.has(room)) cursors.set(room, new Map());
-  const stream = new Stream(channel.send, cursors.get(room));
+  // What the room's closed streams had received: the mailbox may still bring repeats.
+  const cursors = attached<Cursors>(room, "cursors") ?? new Map();
+  attach(room, "cursors", cursors);
+  const stream = new Stream(channel.send, cursors);
   const media = new Media(stream.report);
   const paths = new Listeners<[Path]>(stream.report);
   const ups = new Listeners(stream.report);

@@ -92,7 +92,7 @@ async function connect(
   stream.closes.add((reason) => {
     unsubscribe?.();
     if (reason) dialer.close();
-    else AbortSignal.timeout(LINGER_MS).onabort = () => dialer.close();
+    else setTimeout(() => dialer.close(), LINGER_MS);
   });
 
   const timer = deadline(timeoutMs, () => {

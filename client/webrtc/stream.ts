@@ -4,7 +4,7 @@ import { coded, SignalboxError } from "../../protocol/errors.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { errorChannel, Listeners, type Subscribe } from "../events.ts";
 import { Incoming } from "../incoming.ts";
-import type { Gap } from "../room/inbox.ts";
+import type { Gap } from "../room/dispatcher.ts";
 import { sendAfterClose } from "../tx.ts";
 import {
   CHUNK_BYTES,

@@ -11,7 +11,10 @@ import type { WireData } from "../shared/sockets.ts";
 
 /** The room, for a dialect whose clients take a seat and have a mailbox. */
 export interface MemberRoom
-  extends Pick<RoomRules, "limits" | "holderOf" | "sendLive" | "promptSweep" | "attendance"> {
+  extends Pick<
+    RoomRules,
+    "limits" | "now" | "holderOf" | "sendLive" | "promptSweep" | "attendance"
+  > {
   readonly seating: Pick<Seating, "join" | "setMeta">;
   readonly delivery: Omit<Delivery, "obey" | "expire">;
 }
@@ -22,10 +25,23 @@ export interface GuestRoom extends Pick<RoomRules, "limits" | "now"> {
   readonly records: Pick<Records, "get" | "list" | "measure" | "put" | "delete">;
 }
 
+/** For a dialect that keeps large things in memory. They count against the room's one budget. */
+export interface Memory {
+  /** If not, `onSpace` is called when it would. */
+  admits(size: number): boolean;
+  /** The session is ended if the room holds too much, or this does not get on. */
+  hold(thing: { length: number }): void;
+  release(thing: { length: number }): void;
+  moved(): void;
+}
+
 interface SessionOf<Room, State> {
   readonly room: Room;
   /** The dialect's own, kept in the attachment: call `save` after a change. */
   readonly state: State;
+  /** When its token runs out. */
+  readonly expires: number | undefined;
+  readonly memory: Memory;
   write(data: WireData): void;
   end(error: unknown): void;
   /** Leaves the room at once, as after a clean close. */
@@ -46,6 +62,7 @@ interface Translator<Params, State, Session> {
   initial(params: Params): State;
   open?(session: Session, params: Params): void;
   onFrame(session: Session, data: WireData): void | Promise<void>;
+  onSpace?(session: Session): void;
   /** The session has ended, however that came about. */
   closed?(session: Session): void;
   /** The frame that tells the client why it is being closed, if its protocol has one. */

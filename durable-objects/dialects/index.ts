@@ -2,7 +2,8 @@
 import { dcpRequests } from "./dcp/http.ts";
 import { dcpSockets } from "./dcp/sockets.ts";
 import type { Answer, Dialect, GuestRoom, MemberRoom } from "./dialect.ts";
-import { native } from "./native.ts";
+import { nativeRequests } from "./native/requests.ts";
+import { native } from "./native/sessions.ts";
 import { noisytransfer } from "./noisytransfer.ts";
 import { plain } from "./plain.ts";
 import { topics } from "./topics.ts";
@@ -10,7 +11,7 @@ import { uniwrtc } from "./uniwrtc.ts";
 
 /** Each has sessions, HTTP requests, or both. Attachments store these names, so none ever changes. */
 const DIALECTS = {
-  native: { sessions: native },
+  native: { sessions: native, requests: nativeRequests },
   plain: { requests: plain },
   noisytransfer: { sessions: noisytransfer },
   topics: { sessions: topics },

@@ -83,6 +83,19 @@ export function batchOf(data: unknown, maxMessageBytes: number): CheckedBatch {
   return checkBatch(writer.bytes(), maxMessageBytes);
 }
 
+/** The batch as several, of at most this many messages each. */
+export function cut(batch: CheckedBatch, maxCount: number): CheckedBatch[] {
+  if (batch.count <= maxCount) return [batch];
+  const pieces: CheckedBatch[] = [];
+  let [start, count] = [0, 0];
+  walkBatch(batch.bytes, (_kind, _label, _data, end) => {
+    if (++count % maxCount && count < batch.count) return;
+    pieces.push(weigh(batch.bytes.subarray(start, end)));
+    start = end;
+  });
+  return pieces;
+}
+
 /** The charge of each message, with 0 for one that is gone. */
 export function chargesOf(batch: Bytes, span: number): Uint32Array {
   const charges = new Uint32Array(span);

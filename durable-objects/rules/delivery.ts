@@ -24,7 +24,7 @@ export class Delivery {
     const known = members.find(to);
     const place = receipt ? receipts.place(from, known, receipt) : "next";
     if (place !== "next") return place === "repeat";
-    this.#checkSpace(from, to, batch, receipt !== undefined);
+    this.#checkSpace(from, to, batch, receipt);
 
     const seq = store.transaction(() => {
       // A sender is remembered too, so that its lanes can go when it is forgotten.
@@ -34,7 +34,8 @@ export class Delivery {
         from,
         recipient,
         batch,
-        receipt && receipts.note(from, recipient, receipt),
+        receipt &&
+          receipts.note(from, recipient, receipt, presence.sessions.get(from)?.seat.client),
       );
     });
 
@@ -128,7 +129,7 @@ export class Delivery {
     for (; typeof next === "object"; next = mailboxes.next(member, next.last)) yield next.read();
   }
 
-  #checkSpace(from: string, to: string, batch: CheckedBatch, senderWaits: boolean): void {
+  #checkSpace(from: string, to: string, batch: CheckedBatch, receipt?: Receipt): void {
     const { members, quota, presence, waiting } = this.#room;
     const recipient = members.find(to);
     if (!recipient?.holding.bytes) {
@@ -141,7 +142,7 @@ export class Delivery {
     }
     if (!shortage) return;
     const sender = presence.sessions.get(from);
-    if (sender && senderWaits) waiting.add(sender, to, batch);
+    if (sender && sender.seat.client === receipt?.client) waiting.add(sender, to, batch);
     throw shortage;
   }
 }

@@ -1,6 +1,6 @@
 /** The numbered mailboxes of one room: storing, reading, acknowledging and expiring mail. */
 import type { Range, RoomEvent } from "../../protocol/frames.ts";
-import { type CheckedBatch, chargesOf, remaining, without } from "./batches.ts";
+import { type CheckedBatch, chargesOf, cut, remaining, without } from "./batches.ts";
 import type { Numbering } from "./cursor.ts";
 import { type Holding, withBatch } from "./holding.ts";
 import type { Entry, Log } from "./log.ts";
@@ -28,7 +28,9 @@ const MAX_HANDLED_RANGES = 128;
  */
 const REWRITE_AT = 1 / 3;
 /** How many batches that are being acknowledged in pieces have their sizes in memory. */
-const WEIGHED_BATCHES = 8;
+const WEIGHED_BATCHES = 2 * MAX_HANDLED_RANGES;
+/** More than our client puts in a batch. It bounds what an acknowledgement can make the room rewrite. */
+const MESSAGES_PER_ROW = 8192;
 const EXPIRED_AT_ONCE = 256;
 
 const spanOf = ({ first, last }: Entry): Range => [first, last];
@@ -52,13 +54,17 @@ export class Mailboxes {
 
   /** Stores the batch and gives its first number. `also` is saved with the member. */
   append(from: string, to: Member, batch: CheckedBatch, also?: Partial<Member>): number {
-    const { bytes, ...weight } = batch;
     const at = this.#store.host.now();
-    const entry = { ...weight, first: to.last + 1, last: to.last + batch.count, sender: from, at };
-    this.#log.insert(to.box, entry, bytes);
-    const holding = this.#recount(to.holding, entry, 1);
-    this.#members.save(to, { ...also, last: entry.last, holding, activeAt: at });
-    return entry.first;
+    const first = to.last + 1;
+    let { last, holding } = to;
+    for (const { bytes, ...weight } of cut(batch, MESSAGES_PER_ROW)) {
+      const entry = { ...weight, first: last + 1, last: last + weight.count, sender: from, at };
+      this.#log.insert(to.box, entry, bytes);
+      holding = this.#recount(holding, entry, 1);
+      last = entry.last;
+    }
+    this.#members.save(to, { ...also, last, holding, activeAt: at });
+    return first;
   }
 
   /**

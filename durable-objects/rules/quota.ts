@@ -17,11 +17,13 @@ import { addShare, shareOf } from "./shares.ts";
 import type { Census, Store } from "./store.ts";
 
 /**
- * How many times what it leaves free each may hold. One label leaves some for its sender's other
- * mail, so that mail which nobody opens holds up none. A sender leaves some for other senders.
+ * How many times what it leaves free each may hold. Mail that is piling up stops first, so that it
+ * holds up no other. A label with nothing waiting stops before plain mail does, and a sender as a
+ * whole leaves some for other senders.
  */
-const LABEL_SHARE = 15;
-const SENDER_SHARE = 63;
+const BACKLOG_SHARE = 15;
+const NEW_LABEL_SHARE = 47;
+const SENDER_SHARE = 127;
 /** The most that a stored byte is charged: an empty message is a header. */
 const CHARGE_PER_BYTE = MESSAGE_CHARGE / HEADER_BYTES;
 
@@ -65,15 +67,20 @@ export class Quota {
 
     // Whatever is empty takes one batch of any size, so that no setting can block a sender for ever.
     const free = limits.MAX_MAILBOX_BYTES - holding.bytes - charge;
-    const fitsMailbox =
-      heldFrom(holding, from) + charge <= SENDER_SHARE * free &&
-      labels.every(([label, own]) => heldOnLabel(holding, from, label) + own <= LABEL_SHARE * free);
+    const plain = heldOnLabel(holding, from, "");
+    const labelled = heldFrom(holding, from) - plain;
+    const fits = ([label, own]: [string, number]): boolean => {
+      if (!label) return plain + own <= BACKLOG_SHARE * free;
+      const share = heldOnLabel(holding, from, label) ? BACKLOG_SHARE : NEW_LABEL_SHARE;
+      return labelled + own <= share * free;
+    };
+    const fitsMailbox = plain + labelled + charge <= SENDER_SHARE * free && labels.every(fits);
     if (holding.bytes && !fitsMailbox) return full("MAX_MAILBOX_BYTES", limits);
 
     const census = this.#census(charge);
     if (!census?.bytes) return undefined;
     const backlogged = labels.some(([label]) => heldOnLabel(holding, from, label));
-    const share = backlogged ? LABEL_SHARE : SENDER_SHARE;
+    const share = backlogged ? BACKLOG_SHARE : SENDER_SHARE;
     const own = shareOf(census.bytesBySender, from) + charge;
     const fitsRoom = own <= share * (limits.MAX_ROOM_BYTES - census.bytes - charge);
     return fitsRoom ? undefined : full("MAX_ROOM_BYTES", limits);
@@ -118,7 +125,7 @@ export class Quota {
 
   #couldReachLimit(charge: number): boolean {
     if (this.#store.state.roll.size >= rollCapacity(this.#limits) / 2) return true;
-    const bound = (this.#limits.MAX_ROOM_BYTES * LABEL_SHARE) / (LABEL_SHARE + 1) - charge;
+    const bound = (this.#limits.MAX_ROOM_BYTES * BACKLOG_SHARE) / (BACKLOG_SHARE + 1) - charge;
     if (this.#ceiling === undefined || this.#ceiling > bound) {
       this.#ceiling = this.#store.host.size() * CHARGE_PER_BYTE;
     }

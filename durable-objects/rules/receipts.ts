@@ -31,15 +31,22 @@ export class Receipts {
   /** "repeat" if the batch is stored already; "early" if one that must precede it is not. */
   place(from: string, to: Member | undefined, receipt: Receipt): "repeat" | "early" | "next" {
     const { client, n, prev = 0 } = receipt;
-    const lane = to && (to.lanes.find(([sender]) => sender === from) ?? this.#olderLane(from, to));
+    const isOwn = (lane: Lane): boolean => lane[0] === from && lane[1] === client;
+    const lane = to && (to.lanes.find(isOwn) ?? this.#olderLane(from, to));
     const stored = lane?.[1] === client ? lane[2] : 0;
     if (n <= stored) return "repeat";
     return prev > stored ? "early" : "next";
   }
 
-  /** Gives the changes that the caller is to save with the member. */
-  note(from: string, to: Member, { client, n }: Receipt): Partial<Member> {
-    const lanes: Lane[] = [...to.lanes.filter(([sender]) => sender !== from), [from, client, n]];
+  /**
+   * Gives the changes that the caller is to save with the member. The last mail of a closed page may
+   * come after the first of its successor, so a sender keeps two lanes: its `seated` client's last.
+   */
+  note(from: string, to: Member, { client, n }: Receipt, seated = client): Partial<Member> {
+    const others = to.lanes.filter(([sender]) => sender !== from);
+    const rival = to.lanes.filter((lane) => lane[0] === from && lane[1] !== client).slice(-1);
+    const own: Lane = [from, client, n];
+    const lanes = [...others, ...(seated === client ? [...rival, own] : [own, ...rival])];
     const oldest = lanes.length > LANES_IN_ROW && lanes.shift();
     if (!oldest) return { lanes };
     const sql =
@@ -50,7 +57,7 @@ export class Receipts {
   }
 
   /** Deletes some of a mailbox's lanes, and says whether that was all of them. */
-  discard({ box }: Member): boolean {
+  discard(box: number): boolean {
     const senders = this.#sendersAfter(box, "", DELETED_AT_ONCE);
     for (const sender of senders) this.#delete(box, sender);
     return senders.length < DELETED_AT_ONCE;

@@ -45,6 +45,7 @@ export class Roll {
   add(id: string, fields: Partial<Member> = {}, spare?: string): Member {
     return this.#store.transaction(() => {
       this.#forgetDownTo(this.#capacity - 1, [], spare);
+      this.#freeVacated();
       const { roll } = this.#store.state;
       const [free, ...freeBoxes] = roll.freeBoxes;
       const nextBox = free === undefined ? roll.nextBox + 1 : roll.nextBox;
@@ -94,12 +95,19 @@ export class Roll {
     for (const member of idle) {
       const { roll } = this.#store.state;
       if (roll.size <= size) return;
-      // Its box goes to another id, which must not inherit its lanes.
-      if (!this.#receipts.discard(member)) continue;
       this.#members.delete(member);
-      const freeBoxes = [...roll.freeBoxes, member.box];
-      this.#store.update({ roll: { ...roll, size: roll.size - 1, freeBoxes } });
+      const vacated = [...roll.vacated, member.box];
+      this.#store.update({ roll: { ...roll, size: roll.size - 1, vacated } });
+      this.#freeVacated();
     }
+  }
+
+  /** A box goes to another id, which must not inherit its lanes. They are deleted a few at a time. */
+  #freeVacated(): void {
+    const { roll } = this.#store.state;
+    const [box, ...vacated] = roll.vacated;
+    if (box === undefined || !this.#receipts.discard(box)) return;
+    this.#store.update({ roll: { ...roll, vacated, freeBoxes: [...roll.freeBoxes, box] } });
   }
 
   #sample(): Member[] {

@@ -30,6 +30,8 @@ export interface MemberSession {
   /** Whether mail of this size may go out now. If not, the session asks for it when it may. */
   canTake(size: number): boolean;
   tell(event: RoomEvent): void;
+  /** Its client has shown a token that lasts until then. */
+  renew(expires: number | undefined): void;
   /** Keeps changes to the seat. */
   save(): void;
   /** Closes the connection with a reason. It then leaves the room, unless its seat is gone. */

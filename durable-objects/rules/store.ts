@@ -27,8 +27,11 @@ export interface Census {
 /** What is known of the room as a whole, so that nothing has to be counted. It is one row. */
 export interface RoomState {
   tables: TableName[];
-  /** The ids that are remembered. `hand` is where the search for one to forget goes on. */
-  roll: { size: number; nextBox: number; freeBoxes: number[]; hand: string };
+  /**
+   * The ids that are remembered. `hand` is where the search for one to forget goes on. The box of one
+   * that is forgotten is `vacated`, and is free once its lanes are deleted.
+   */
+  roll: { size: number; nextBox: number; vacated: number[]; freeBoxes: number[]; hand: string };
   records: { count: number; bytes: number };
   census?: Census | undefined;
 }

@@ -46,7 +46,7 @@ export const tablesMadeWith = (name: TableName): TableName[] =>
 
 export const emptyState = (): RoomState => ({
   tables: [],
-  roll: { size: 0, nextBox: 0, freeBoxes: [], hand: "" },
+  roll: { size: 0, nextBox: 0, vacated: [], freeBoxes: [], hand: "" },
   records: { count: 0, bytes: 0 },
 });
 

@@ -1,46 +1,44 @@
 /**
- * All that one object has queued for its sockets, whoever is at the other end.
+ * All that one object has in memory for its sockets, whoever is at the other end.
  *
  * The runtime copies whatever it is given, for each socket, and queues it without limit. So it is
- * given only what a budget allows. The rest waits here, where a broadcast is one copy for all.
+ * given only what `RuntimeQueues` allows. The rest waits here, where a broadcast is one copy for all.
  */
 import type { WireData } from "../shared/sockets.ts";
-
-export interface Pipe {
-  send(data: WireData): void;
-  /** The bytes that were sent and have not yet left. */
-  buffered(): number;
-}
+import { type Pipe, RuntimeQueues, SMALL_BYTES } from "./runtime-queues.ts";
 
 /** Whoever is being written to. */
 export interface Outlet {
   readonly pipe: Pipe;
-  /** It has begun to wait for the budget, or has been given all that waited. */
+  /** Something has begun to wait in memory for it, or nothing does any more. */
   onBacklog(backlogged: boolean): void;
+  /** What `admits` refused would now be admitted. */
+  onSpace?(): void;
   /** It is too far behind, and must be disconnected. */
   onOverrun(): void;
 }
 
-const MiB = 1 << 20;
-/** A pipe may always hold this much, so that small frames never wait for the large ones of others. */
-const SMALL_BYTES = 8 * 1024;
-/** A pipe may hold a part of what is left of this. */
-const BUDGET_BYTES = 12 * MiB;
-const PARTS = 6;
-/** Up to this, a pipe that is empty takes one frame more. So the stalled do not stop the healthy. */
-const CEILING_BYTES = 20 * MiB;
+export interface Sized {
+  readonly length: number;
+}
+
 /** What may wait here, for all outlets together. */
-const BACKLOG_BYTES = 16 * MiB;
-/** An outlet that takes nothing for this long is given up, so that the object can sleep again. */
+const MAX_BYTES = 20 << 20;
+/** What can as well wait elsewhere, in storage or with its sender, does so from here on. */
+const ADMITTED_BYTES = 14 << 20;
+/** An outlet that does not move is given up, so that the object can sleep. Sooner, if others wait. */
 const STALL_MS = 150_000;
-/** For how long the sockets that do not read may hold the whole ceiling. */
-const JAM_MS = 20_000;
+const PRESSED_STALL_MS = 10_000;
+/** How long the runtime may be full with nothing leaving it: more than 1 MiB takes at 10 KiB/s. */
+const JAM_MS = 120_000;
 const MAX_RETRY_MS = 64;
 
 interface Backlog {
   frames: WireData[];
+  /** What its dialect keeps for it. */
+  held: Sized[];
   bytes: number;
-  /** The size of a frame that its outlet has not made yet, because it waits in storage. */
+  /** The size that it was refused. */
   wanted: number;
   movedAt: number;
 }
@@ -48,15 +46,11 @@ interface Backlog {
 export class Outflow {
   readonly #now: () => number;
   readonly #object: Pick<DurableObjectState, "abort">;
-  /** The pipes that may hold more than a little, closed ones included: closing frees nothing. */
-  readonly #loaded = new Set<Pipe>();
-  /** What those hold, or more. It is measured afresh only when it stands in the way. */
-  #total = 0;
-  #measured = false;
+  readonly #runtime = new RuntimeQueues();
   readonly #backlogs = new Map<Outlet, Backlog>();
-  /** In how many backlogs each frame is. */
-  readonly #copies = new Map<WireData, number>();
-  #backlogBytes = 0;
+  /** In how many backlogs each thing is. */
+  readonly #copies = new Map<Sized, number>();
+  #bytes = 0;
   #movedAt = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
@@ -66,68 +60,67 @@ export class Outflow {
   }
 
   write(outlet: Outlet, data: WireData): void {
-    if (!this.#backlogs.has(outlet) && this.#trySend(outlet.pipe, data)) return;
-    const backlog = this.#backlogOf(outlet);
-    backlog.frames.push(data);
-    backlog.bytes += data.length;
-    this.#count(data, 1);
-    while (this.#backlogBytes > BACKLOG_BYTES) this.#overrun(this.#farthestBehind());
+    const queued = this.#backlogs.get(outlet)?.frames.length;
+    if (queued || !this.#runtime.trySend(outlet.pipe, data)) this.#add(outlet, "frames", data);
   }
 
-  /** Whether a frame of this size would go out at once. If not, the outlet is told when one would. */
-  accepts(outlet: Outlet, size: number): boolean {
-    if (!this.#backlogs.has(outlet) && this.#allows(outlet.pipe.buffered(), size)) return true;
+  /** Counts something that the outlet's dialect keeps in memory, until `release`. */
+  hold(outlet: Outlet, thing: Sized): void {
+    this.#add(outlet, "held", thing);
+  }
+
+  release(outlet: Outlet, thing: Sized): void {
+    const backlog = this.#backlogs.get(outlet);
+    const index = backlog?.held.indexOf(thing) ?? -1;
+    if (!backlog || index < 0) return;
+    backlog.held.splice(index, 1);
+    this.#count(backlog, thing, -1);
+  }
+
+  /** What is held for the outlet is getting on. */
+  moved(outlet: Outlet): void {
+    const backlog = this.#backlogs.get(outlet);
+    if (backlog) backlog.movedAt = this.#now();
+  }
+
+  /** Whether there is space for this much more. If not, the outlet is told when there is. */
+  admits(outlet: Outlet, size: number): boolean {
+    if (this.#hasSpace(outlet, size)) return true;
     const backlog = this.#backlogOf(outlet);
-    backlog.wanted = Math.max(backlog.wanted, size);
+    backlog.wanted = Math.max(backlog.wanted, size, 1);
     return false;
   }
 
   /** Drops what waits for an outlet that has ended. */
   forget(outlet: Outlet): void {
-    for (const frame of this.#backlogs.get(outlet)?.frames ?? []) this.#count(frame, -1);
+    const backlog = this.#backlogs.get(outlet);
+    if (!backlog) return;
+    for (const thing of [...backlog.frames, ...backlog.held]) this.#count(backlog, thing, -1);
     this.#backlogs.delete(outlet);
   }
 
-  #allows(held: number, size: number): boolean {
-    if (held + size <= SMALL_BYTES) return true;
-    const fits = (): boolean =>
-      held <= SMALL_BYTES ? this.#total < CEILING_BYTES : held * PARTS < BUDGET_BYTES - this.#total;
-    if (fits()) return true;
-    this.#measure();
-    return fits();
+  #hasSpace(outlet: Outlet, size: number): boolean {
+    if (this.#backlogs.get(outlet)?.frames.length) return false;
+    if (size > SMALL_BYTES && this.#bytes + size > ADMITTED_BYTES) return false;
+    return this.#runtime.allows(outlet.pipe.buffered(), size);
   }
 
-  #trySend(pipe: Pipe, data: WireData): boolean {
-    const held = pipe.buffered();
-    if (!this.#allows(held, data.length)) return false;
-    pipe.send(data);
-    if (held + data.length > SMALL_BYTES) {
-      this.#loaded.add(pipe);
-      this.#total += data.length;
-    }
-    return true;
-  }
-
-  /** Nothing leaves while code runs, so once is enough until it has finished. */
-  #measure(): void {
-    if (this.#measured) return;
-    this.#measured = true;
-    queueMicrotask(() => {
-      this.#measured = false;
-    });
-    this.#total = 0;
-    for (const pipe of this.#loaded) {
-      const held = pipe.buffered();
-      if (held > SMALL_BYTES) this.#total += held;
-      else this.#loaded.delete(pipe);
+  #add(outlet: Outlet, list: "frames" | "held", thing: Sized): void {
+    const backlog = this.#backlogOf(outlet);
+    (backlog[list] as Sized[]).push(thing);
+    this.#count(backlog, thing, 1);
+    while (this.#bytes > MAX_BYTES) {
+      const [farthestBehind] = [...this.#backlogs].reduce((a, b) =>
+        b[1].bytes > a[1].bytes ? b : a,
+      );
+      this.#overrun(farthestBehind);
     }
   }
 
   #backlogOf(outlet: Outlet): Backlog {
     let backlog = this.#backlogs.get(outlet);
     if (!backlog) {
-      backlog = { frames: [], bytes: 0, wanted: 0, movedAt: this.#now() };
-      if (!this.#backlogs.size) this.#movedAt = backlog.movedAt;
+      backlog = { frames: [], held: [], bytes: 0, wanted: 0, movedAt: this.#now() };
       this.#backlogs.set(outlet, backlog);
       outlet.onBacklog(true);
       this.#retryIn(1);
@@ -135,16 +128,23 @@ export class Outflow {
     return backlog;
   }
 
-  /** The runtime has no event for a socket that has drained. */
+  /** The runtime has no event for a socket that has drained. The timer also keeps the object awake. */
   #retryIn(ms: number): void {
     this.#timer ??= setTimeout(() => {
       const now = this.#now();
-      for (const [outlet, backlog] of [...this.#backlogs]) {
-        if (this.#backlogs.get(outlet) === backlog) this.#drain(outlet, backlog, now);
+      const backlogs = [...this.#backlogs];
+      const pressed = backlogs.some(
+        ([, { wanted }]) => wanted && this.#bytes + wanted > ADMITTED_BYTES,
+      );
+      for (const [outlet, backlog] of backlogs) {
+        if (this.#backlogs.get(outlet) !== backlog) continue;
+        this.#drain(outlet, backlog, now);
+        const patience = pressed && backlog.held.length ? PRESSED_STALL_MS : STALL_MS;
+        if (now - backlog.movedAt > patience) this.#overrun(outlet);
       }
       this.#timer = undefined;
       if (!this.#backlogs.size) return;
-      const jammed = this.#total >= CEILING_BYTES && now - this.#movedAt > JAM_MS;
+      const jammed = this.#runtime.jammedFor(now) > JAM_MS;
       // Nothing else takes back what the runtime was given. Clients reconnect, and lose no mail.
       if (jammed) this.#object.abort("Sockets that do not read hold all of the send budget");
       else this.#retryIn(this.#movedAt === now ? 1 : Math.min(ms * 2, MAX_RETRY_MS));
@@ -152,37 +152,25 @@ export class Outflow {
   }
 
   #drain(outlet: Outlet, backlog: Backlog, now: number): void {
-    const { pipe } = outlet;
-    let sent = 0;
-    for (const frame of backlog.frames) {
-      if (!this.#trySend(pipe, frame)) break;
-      backlog.bytes -= frame.length;
-      this.#count(frame, -1);
-      sent++;
+    const { frames } = backlog;
+    const blocked = frames.findIndex((frame) => !this.#runtime.trySend(outlet.pipe, frame));
+    const sent = frames.splice(0, blocked < 0 ? frames.length : blocked);
+    for (const frame of sent) this.#count(backlog, frame, -1);
+    const admitted = backlog.wanted > 0 && this.#hasSpace(outlet, backlog.wanted);
+    if (sent.length || admitted) this.#movedAt = backlog.movedAt = now;
+    if (admitted) {
+      backlog.wanted = 0;
+      outlet.onSpace?.();
     }
-    backlog.frames.splice(0, sent);
-    const clear = !backlog.frames.length && this.#allows(pipe.buffered(), backlog.wanted);
-    if (sent || clear) this.#movedAt = backlog.movedAt = now;
-    if (clear) {
-      this.#backlogs.delete(outlet);
-      outlet.onBacklog(false);
-    } else if (now - backlog.movedAt > STALL_MS) {
-      this.#overrun(outlet);
-    }
+    if (!backlog.bytes && !backlog.wanted && this.#backlogs.delete(outlet)) outlet.onBacklog(false);
   }
 
-  #count(frame: WireData, change: 1 | -1): void {
-    const before = this.#copies.get(frame) ?? 0;
-    if (before + change) this.#copies.set(frame, before + change);
-    else this.#copies.delete(frame);
-    if (!before || !(before + change)) this.#backlogBytes += change * frame.length;
-  }
-
-  #farthestBehind(): Outlet {
-    const [[outlet]] = [...this.#backlogs].sort(([, a], [, b]) => b.bytes - a.bytes) as [
-      [Outlet, Backlog],
-    ];
-    return outlet;
+  #count(backlog: Backlog, thing: Sized, change: 1 | -1): void {
+    const before = this.#copies.get(thing) ?? 0;
+    if (before + change) this.#copies.set(thing, before + change);
+    else this.#copies.delete(thing);
+    if (!before || !(before + change)) this.#bytes += change * thing.length;
+    backlog.bytes += change * thing.length;
   }
 
   #overrun(outlet: Outlet): void {

@@ -1,7 +1,9 @@
 /** One client's session in a room: its wire, its dialect, its token's end and its frame budget. */
 import { tooLarge } from "../../protocol/batch.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
+import { FrameBudget } from "../../protocol/frame-budget.ts";
 import { CLOSE_BROKEN, LEASE_MS, type RoomEvent } from "../../protocol/frames.ts";
-import type { Dialect, SessionOfGuest, SessionOfMember } from "../dialects/dialect.ts";
+import type { Dialect, Memory, SessionOfGuest, SessionOfMember } from "../dialects/dialect.ts";
 import { type DialectName, dialectNamed, type Ticket } from "../dialects/index.ts";
 import type { RoomRules } from "../rules/room-rules.ts";
 import type { Seat, Seated } from "../rules/seat.ts";
@@ -9,8 +11,8 @@ import { report, tokenExpired, tooSlow } from "../shared/faults.ts";
 import { maxFrameBytes } from "../shared/sizes.ts";
 import type { WireData } from "../shared/sockets.ts";
 import type { Attachment } from "./attachment.ts";
-import { FrameBudget } from "./frame-budget.ts";
-import type { Outflow, Outlet, Pipe } from "./outflow.ts";
+import type { Outflow, Outlet } from "./outflow.ts";
+import type { Pipe } from "./runtime-queues.ts";
 
 /** What carries a session: a hibernating socket, a run of HTTP polls, or a simulation. */
 export interface Wire extends Pipe {
@@ -35,10 +37,16 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   readonly state: unknown;
   seat: Seat | undefined;
   groups: string[] | undefined;
+  expires: number | undefined;
+  readonly memory: Memory = {
+    admits: (size) => this.#phase !== "closed" && this.#outflow.admits(this, size),
+    hold: (thing) => this.#phase !== "closed" && this.#outflow.hold(this, thing),
+    release: (thing) => this.#outflow.release(this, thing),
+    moved: () => this.#outflow.moved(this),
+  };
   readonly #outflow: Outflow;
   readonly #name: DialectName;
   readonly #dialect: Dialect;
-  readonly #expires: number | undefined;
   readonly #budget: FrameBudget;
   #seen: number;
   #savedSeen: number;
@@ -73,7 +81,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
     this.#outflow = outflow;
     this.#name = attachment.dialect;
     this.#dialect = dialectNamed(attachment.dialect);
-    this.#expires = attachment.expires;
+    this.expires = attachment.expires;
     this.#seen = this.#savedSeen = attachment.seen;
     this.#budget = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
     if (this.seat) room.seating.restore(this as Seated);
@@ -87,6 +95,12 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
       if (this.#seen - this.#savedSeen > SEEN_SLACK_MS) this.save();
       const limit = maxFrameBytes(this.room.limits.MAX_MESSAGE_BYTES);
       if (data.length > limit) throw tooLarge("frame", data.length, limit);
+      const { SOCKET_FRAMES_PER_SECOND } = this.room.limits;
+      this.spend(0);
+      if (this.#budget.overdrawn) {
+        const rate = `${SOCKET_FRAMES_PER_SECOND} frames a second (SOCKET_FRAMES_PER_SECOND)`;
+        throw new SignalboxError("rate_limited", `This socket sent over ${rate}. Slow down`);
+      }
       this.spend(1);
       return this.#dialect.onFrame(this, data);
     });
@@ -109,14 +123,14 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   }
 
   isOpen(): boolean {
-    if (this.#expires !== undefined && this.room.now() >= this.#expires) this.end(tokenExpired());
+    if (this.expires !== undefined && this.room.now() >= this.expires) this.end(tokenExpired());
     return this.#phase !== "closed";
   }
 
   canTake(size: number): boolean {
     const dialect = this.#dialect;
     if (!this.isOpen() || dialect.serves !== "members" || !dialect.hasWindow(this)) return false;
-    return this.#outflow.accepts(this, size);
+    return this.memory.admits(size);
   }
 
   tell(event: RoomEvent): void {
@@ -131,10 +145,20 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
 
   onBacklog(backlogged: boolean): void {
     this.#phase = backlogged ? "backlogged" : "flowing";
+    this.#guard(() => this.save());
+  }
+
+  onSpace(): void {
     this.#guard(() => {
-      this.save();
-      if (!backlogged && this.seat) this.room.delivery.pump(this as Seated);
+      this.#dialect.onSpace?.(this);
+      if (this.seat) this.room.delivery.pump(this as Seated);
     });
+  }
+
+  renew(expires: number | undefined): void {
+    if (!this.isOpen()) return;
+    this.expires = expires;
+    this.save();
   }
 
   onOverrun(): void {
@@ -148,7 +172,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
     this.pipe.save({
       v: 2,
       dialect: this.#name,
-      expires: this.#expires,
+      expires: this.expires,
       seen: this.#seen,
       backlogged: this.#phase === "backlogged",
       seat,

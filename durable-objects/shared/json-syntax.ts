@@ -1,24 +1,42 @@
 /** Looking at JSON text without building its value. */
 import { SignalboxError } from "../../protocol/errors.ts";
 
-/** Ten bytes of JSON can take 500 of the heap, so text that the server must parse is counted first. */
-const MAX_CONTAINERS = 50_000;
+/** What the heap takes for an object or array, and on top for an object with a number for a key. */
+const CONTAINER_BYTES = 64;
+const NUMBERED_BYTES = 448;
+/** No other JSON of the largest message's size comes to this. */
+const MAX_HEAP_BYTES = 24 << 20;
+const SHORTEST_COSTLY = 300_000;
 
+/** Ten bytes of JSON can take 500 of the heap, so text that the server must parse is weighed first. */
 export function checkContainers(json: string): void {
-  if (json.length <= 2 * MAX_CONTAINERS) return;
-  let count = 0;
-  let inString = false;
+  if (json.length < SHORTEST_COSTLY) return;
+  let heap = 0;
+  let numbered = false;
   for (let at = 0; at < json.length; at++) {
     const character = json[at];
-    if (character === '"') inString = !inString;
-    else if (inString && character === "\\") at++;
-    else if (!inString && (character === "{" || character === "[") && ++count > MAX_CONTAINERS) {
-      throw new SignalboxError(
-        "too_large",
-        `The JSON has over ${MAX_CONTAINERS} objects and arrays. Send less, or send it as text`,
-      );
+    if (character === "{" || character === "[") {
+      heap += CONTAINER_BYTES;
+      numbered = false;
+    } else if (character === '"') {
+      const first = json[at + 1] ?? "";
+      for (at++; at < json.length && json[at] !== '"'; at++) if (json[at] === "\\") at++;
+      if (numbered || !"0123456789\\".includes(first) || !isKey(json, at + 1)) continue;
+      heap += NUMBERED_BYTES;
+      numbered = true;
     }
   }
+  if (heap <= MAX_HEAP_BYTES) return;
+  const message =
+    "The JSON has too many objects and arrays to parse. Send less, or send it as text";
+  throw new SignalboxError("too_large", message);
+}
+
+const COLON = /[ \t\n\r]*:/y;
+
+function isKey(json: string, after: number): boolean {
+  COLON.lastIndex = after;
+  return COLON.test(json);
 }
 
 const SPACE = /[ \t\n\r]*/y;

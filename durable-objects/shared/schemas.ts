@@ -54,6 +54,7 @@ const hello: v.GenericSchema<unknown, Hello> = v.object({
   meta: v.optional(bytes),
   lease: v.optional(lease),
   transient: v.optional(v.boolean()),
+  features: v.optional(v.array(tag)),
 });
 
 const packet = list<ClientFrame>(
@@ -72,6 +73,9 @@ const packet = list<ClientFrame>(
     v.object({ type: v.literal("lease"), ms: lease }),
     v.object({ type: v.literal("sweep") }),
     v.object({ type: v.literal("bye") }),
+    v.object({ type: v.literal("part"), size: count, bytes }),
+    v.object({ type: v.literal("probe"), tag: count }),
+    v.object({ type: v.literal("echo"), tag: count }),
   ]),
 );
 

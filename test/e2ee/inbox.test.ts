@@ -11,7 +11,9 @@ import { sealLetter } from "../../client/e2ee/letters.ts";
 import { joinRoom } from "../../client/index.ts";
 import { createToken } from "../../client/token.ts";
 import { encodeValue } from "../../protocol/value.ts";
+import { importReleased } from "../released/index.ts";
 import { test as base, collect, failureOf, range, SECRET } from "../support/fixtures.ts";
+import { startProgram } from "../support/programs.ts";
 
 const test = base.extend({
   owner: async ({ task: _ }, use) => use(await createIdentity()),
@@ -274,4 +276,54 @@ test("a request that closing interrupts fails, and is not run again", async ({
   const second = await open();
   second.onRequest(() => "again");
   expect([await failure, second.errors]).toMatchObject([{ code: "handler_failed" }, []]);
+});
+
+test.for([-16_000, -5 * 3_600_000, 5 * 3_600_000])(
+  "a caller whose clock is off by %i ms is answered, and once it has given up its request is not run",
+  async (skew, { server, owner, open, own }) => {
+    const call = (data, timeoutMs) => {
+      const code = `const now = Date.now; Date.now = () => now() + ${skew};
+        const { request } = await import("./client/e2ee/index.ts");
+        const args = ${JSON.stringify([server.url, owner.address, data, { timeoutMs }])};
+        console.log(await request(...args).catch(({ code }) => code));`;
+      return own(startProgram(process.execPath, ["--input-type=module"], { input: code })).done;
+    };
+    expect((await call("abandoned", 1500)).output).toBe("timeout\n");
+    const inbox = await open();
+    const ran = [];
+    inbox.onRequest((data) => ran.push(data) && "answered");
+    expect((await call("wanted", 30_000)).output).toBe("answered\n");
+    await expect.poll(() => inbox.errors).toMatchObject([{ code: "timeout" }]);
+    expect(ran).toEqual(["wanted"]);
+  },
+);
+
+test("requests that nobody will answer do not stay in an inbox that takes only messages", async ({
+  serve,
+  owner,
+  own,
+}) => {
+  const { url } = await serve({ ADMIN_TOKEN: SECRET });
+  const released = await importReleased("client/e2ee/index.ts");
+  const inbox = own(await openInbox(url, owner));
+  const errors = collect(inbox.onError);
+  inbox.onMessage(() => {});
+  for (const call of [request, released.request])
+    call(url, owner.address, 1, { timeoutMs: 2000 }).catch(() => {});
+  await expect.poll(() => errors).toMatchObject([{ code: "timeout" }, { code: "timeout" }]);
+  const room = encodeURIComponent(inboxOf(secretsOf(owner).address).room);
+  const headers = { Authorization: `Bearer ${SECRET}` };
+  const statistics = async () => (await fetch(`${url}/v1/admin/rooms/${room}`, { headers })).json();
+  await expect.poll(statistics).toMatchObject({ mail: { messages: 0 } });
+});
+
+test("released callers and inboxes work with today's", async ({ server, owner, open, own }) => {
+  const released = await importReleased("client/e2ee/index.ts");
+  const inbox = await open();
+  inbox.onRequest((n) => n + 1);
+  expect(await released.request(server.url, owner.address, 1)).toBe(2);
+  inbox.close();
+  const same = await released.importIdentity(owner.export());
+  own(await released.openInbox(server.url, same)).onRequest((n) => n + 2);
+  expect(await request(server.url, owner.address, 1)).toBe(3);
 });

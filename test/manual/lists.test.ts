@@ -3,6 +3,7 @@ import { existsSync, globSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { LIMITS } from "../../durable-objects/shared/settings.ts";
+import { statusOf } from "../../protocol/errors.ts";
 import { readConfig } from "../../worker/config.ts";
 import { readIceConfig } from "../../worker/ice-config.ts";
 
@@ -35,11 +36,9 @@ test("the errors page has every code, with its status and a remedy", () => {
   const codes = found(read("protocol/errors.ts"), /^ {2}\| "(\w+)"/gm);
   const rows = rowsOf("docs/errors.md");
   expect(Object.keys(rows)).toEqual(codes);
-  const statuses = read("worker/errors.ts");
   const source = globSync("{client,durable-objects,worker,protocol}/**/*.ts").map(read).join();
   for (const [code, [status, , remedy]] of Object.entries(rows)) {
-    const [ours] = found(statuses, new RegExp(`^ {2}${code}: (\\d+)`, "gm"));
-    expect(ours ? [ours] : ["400", ""], code).toContain(status);
+    expect(status, code).toBe(`${statusOf(code) ?? ""}`);
     expect(remedy, code).not.toBe("");
     expect(source.split(`"${code}"`).length, `${code} is used`).toBeGreaterThan(2);
   }

@@ -169,7 +169,7 @@ test("the client takes anything, and gives only coded errors", { timeout }, () =
       readyState = 1;
       constructor() {
         sockets.push(this);
-        queueMicrotask(() => this.onmessage({ data: encodeValue([welcome]).buffer }));
+        queueMicrotask(() => this.onmessage?.({ data: encodeValue([welcome]).buffer }));
       }
       send(data) {
         if (data !== "ping") decodeValue(data);
@@ -185,7 +185,7 @@ test("the client takes anything, and gives only coded errors", { timeout }, () =
     for (const subscribe of [room.onMessage, room.onPresence]) subscribe(() => {});
     for (const packet of input) {
       room.send("B", "x");
-      sockets.at(-1).onmessage({ data: packet.slice().buffer });
+      sockets.at(-1).onmessage?.({ data: packet.slice().buffer });
       await world.advance(200);
     }
     room.close();

@@ -118,21 +118,49 @@ test.for([
   },
 );
 
+test("nor is one whose every second message is acknowledged, or several in turn", async ({
+  server,
+  lobby,
+}) => {
+  const member = await openNative(server, lobby, { id: "a" });
+  const store = (n, count, size) =>
+    member.ask("stored", {
+      type: "send",
+      to: "a",
+      n,
+      batch: Buffer.concat(Array(count).fill(batch("x".repeat(size)))),
+    });
+  for (const n of range(9)) await store(n + 1, 890, 256);
+  const inTurn = await costOf(server, lobby, async () => {
+    for (const n of range(900))
+      await member.ask("acked", ack(890 * (n % 9) + Math.floor(n / 9) + 1));
+  });
+  expect(inTurn.bytesRead).toBeLessThan(3e6);
+
+  await store(10, 200_000, 0);
+  const everySecond = (from) => range(130).map((n) => Array(2).fill(8011 + from + 2 * n));
+  const scattered = await costOf(server, lobby, async () => {
+    for (const n of range(100))
+      await member.ask("acked", { type: "ack", ranges: everySecond(260 * n) });
+  });
+  expect(scattered.bytesWritten).toBeLessThan(8e6);
+});
+
 test("what is kept of a batch is charged, the places of its acknowledged messages too", async ({
   serve,
   lobby,
 }) => {
   const server = await serve({ ADMIN_TOKEN: SECRET });
   const member = await openNative(server, lobby, { id: "a" });
-  const whole = Buffer.concat(Array(200_000).fill(batch("")));
+  const whole = Buffer.concat(Array(8000).fill(batch("")));
   await member.ask("stored", { type: "send", to: "a", n: 1, batch: whole });
-  await member.ask("acked", ack(2, 199_999));
+  await member.ask("acked", ack(2, 7999));
   const headers = { Authorization: `Bearer ${SECRET}` };
   const { mail } = await (await fetch(`${server.url}/v1/admin/rooms/${lobby}`, { headers })).json();
-  expect(mail).toMatchObject({ messages: 2, bytes: 2 * 32 + 199_998 * 6 });
+  expect(mail).toMatchObject({ messages: 2, bytes: 2 * 32 + 7998 * 6 });
 });
 
-test("a backlog that has expired is worked off a part at a time, and all of it is a gap", async ({
+test("a backlog that has expired is all told as gaps, before any new mail", async ({
   serve,
   join,
   lobby,

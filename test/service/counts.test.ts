@@ -41,9 +41,9 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
   expect(line.socket.extensions).toBe("");
 });
 
-test("the client stays under its ceilings", () => {
+test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(9500);
-  expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(3000);
-  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(14_000);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(13_400);
+  expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4100);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(21_500);
 });

@@ -99,10 +99,19 @@ test.for([
   ["{'a': 1}", "is broken at line 1, column 2"],
   ['{"private": [1, 2', "ends too early, at line 1, column 18"],
   ["1e999", "a number that is too large"],
-  [`[${"{},".repeat(60_000)}0]`, "over 50000 objects and arrays"],
+  [`[${'{"34":0},'.repeat(60_000)}0]`, "too many objects and arrays"],
 ])("broken JSON is refused with the place (%#)", async ([body, place], { server, lobby }) => {
   const init = { method: "POST", body, headers: { "Content-Type": "application/json" } };
   const { error } = await (await fetch(`${server.url}/v1/rooms/${lobby}/mail?to=b`, init)).json();
   expect(error.message).toContain(place);
   expect(error.message).not.toContain("private");
 });
+
+test.for(["[1,2]", '{"x":1}', "[]"])(
+  "a megabyte of %s is parsed",
+  async (item, { server, lobby }) => {
+    const body = `[${`${item},`.repeat(1e6 / (item.length + 1))}0]`;
+    const init = { method: "POST", body, headers: { "Content-Type": "application/json" } };
+    expect((await fetch(`${server.url}/v1/rooms/${lobby}/mail?to=b`, init)).status).toBe(201);
+  },
+);

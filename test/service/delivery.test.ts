@@ -63,12 +63,13 @@ describe.for([
   });
 
   test("rule 3: mail for an unopened channel waits, and holds up no other", async ({
-    server,
+    serve,
     join,
   }) => {
+    const server = await serve({ MAX_MAILBOX_BYTES: 4_000_000 });
     const [a, b] = [await join(server, "a", via), await join(server, "b", via)];
     const plain = collect(b.onMessage);
-    // More than the delivery window.
+    // More than the delivery window, and than the mailbox.
     const files = a.channel("b", "files");
     for (const n of range(12)) files.send(new Uint8Array(500_000).fill(n));
     await a.send("b", "plain");

@@ -88,8 +88,10 @@ test("member limit: visitors are forgotten oldest first, and their mail is not",
     const visitor = await join(server, `v${n}`);
     await visitor.send("owner", n);
     visitor.close();
+    await sleep(5);
   }
-  expect((await getPresence(server.url, lobby)).length).toBeLessThanOrEqual(8);
+  const remembered = (await getPresence(server.url, lobby)).map(({ id }) => id);
+  expect(remembered.sort()).toEqual(range(7, 13).map((n) => `v${n}`));
   await server.restart();
   const got = [];
   const owner = await join(server, "owner");
@@ -156,6 +158,60 @@ test.for([
     await expect.poll(() => late.map(([n]) => n)).toEqual(range(count));
   },
 );
+
+test.for([
+  { labels: 2, size: 1000, count: 20_000 },
+  { labels: 40, size: 1_000_000, count: 1 },
+])(
+  "mailbox limit: nor do several such labels (%j)",
+  async ({ labels, size, count }, { server, join }) => {
+    const [a, b] = [await join(server, "a"), await join(server, "b")];
+    const got = collect(b.onMessage);
+    for (const n of range(labels)) {
+      const channel = a.channel("b", `${n}`);
+      for (const _ of range(count)) channel.send(new Uint8Array(size));
+    }
+    const plain = a.channel("b");
+    plain.send(new Uint8Array(100_000));
+    await expect.poll(() => got).toHaveLength(1);
+    await plain.flush();
+    expect([plain.bufferedAmount, a.bufferedAmount > 0]).toEqual([0, true]);
+  },
+);
+
+test("room limit: a label that nobody opens leaves space in the room too", async ({
+  serve,
+  join,
+}) => {
+  const a = await join(await serve({ MAX_ROOM_BYTES: 100_000 }), "a");
+  for (const _ of range(200)) a.channel("b", "unopened").send(new Uint8Array(1000));
+  await expect.poll(() => a.errors[0]?.message).toContain("MAX_ROOM_BYTES");
+  await a.send("c", new Uint8Array(4000));
+});
+
+test("member limit: a mailbox with many senders keeps all their repeats, or is forgotten whole", async ({
+  serve,
+  lobby,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 20 });
+  const visit = async (id, hello, ...frames) => {
+    const member = await openNative(server, lobby, { id, client: id, ...hello });
+    await member.ask("stored", ...frames);
+    member.close();
+    await member.closed;
+    return member.welcome;
+  };
+  const { life } = await visit("inbox");
+  const letter = { type: "send", to: "inbox", n: 1, batch: batch("once") };
+  for (const n of range(61)) await visit(`s${n}`, {}, letter);
+  await visit("inbox", { after: 61 });
+  for (const n of range(61)) await visit(`s${n}`);
+  for (const n of range(20)) await visit(`visitor${n}`);
+  await visit("s0", {}, letter);
+  const back = await openNative(server, lobby, { id: "inbox", client: "inbox", life, after: 61 });
+  await back.ask("due", { type: "sweep" });
+  expect(back.of("mail").length > 0).toBe(back.welcome.reset);
+});
 
 test("meta limit: 2 KiB, at a join and afterwards", async ({ server, join, lobby }) => {
   const fits = "x".repeat(2046);

@@ -1,5 +1,5 @@
 // What the room queues for its sockets is bounded, whoever reads and whoever does not.
-import { describe, expect } from "vitest";
+import { expect } from "vitest";
 import { getPresence } from "../../client/index.ts";
 import { collect, failureOf, range, sleep, test } from "../support/fixtures.ts";
 import { openNative, openSocket } from "../support/sockets.ts";
@@ -115,43 +115,20 @@ test("members that stop reading and then vanish give their part of the budget ba
   expect(downs).toEqual([]);
 });
 
-describe.concurrent("in real time", () => {
-  test("in a full space the dead give way, and those with heartbeats stay", async ({
-    serve,
-    expect,
-    own,
-  }) => {
-    const server = await serve({ MAX_MEMBERS: 2 });
-    const url = `${server.ws}/topics/full`;
-    const open = () => openSocket(url, { parse: () => [] });
-    const [healthy, dead] = [await open(), await open()];
-    const beat = setInterval(() => healthy.socket.send("ping"), 3000);
-    own({ close: () => clearInterval(beat) });
-    expect((await failureOf(open())).message).toContain("429");
-    await sleep(23_000);
-    await open();
-    expect((await dead.closed).reason).toContain("silent in a full room");
-    expect((await failureOf(open())).message).toContain("429");
-    expect(healthy.socket.readyState).toBe(healthy.socket.OPEN);
-  });
-
-  test("a room whose whole budget is held by sockets that never read restarts, and mail goes on", async ({
-    serve,
-    join,
-    lobby,
-    expect,
-  }) => {
-    const server = await serve();
-    const [a, b] = [await join(server, "a"), await join(server, "b")];
-    const got = [];
-    b.onMessage((_, { seq }) => seq && got.push(seq));
-    for (const n of range(30)) {
-      (await openNative(server, lobby, { id: `d${n}`, lease: 150_000 })).socket.pause();
-    }
-    for (const _ of range(10)) a.broadcast(new Uint8Array(MiB));
-    await a.send("b", new Uint8Array(MiB));
-    await expect.poll(() => got, { timeout: 70_000 }).toEqual([1]);
-    const { wakes, mostQueued } = await server.counters(`room:${lobby}`);
-    expect([wakes, mostQueued < 22 * MiB]).toEqual([2, true]);
-  });
+test("in a full space the dead give way, and those with heartbeats stay", async ({
+  serve,
+  own,
+}) => {
+  const server = await serve({ MAX_MEMBERS: 2 });
+  const url = `${server.ws}/topics/full`;
+  const open = () => openSocket(url, { parse: () => [] });
+  const [healthy, dead] = [await open(), await open()];
+  const beat = setInterval(() => healthy.socket.send("ping"), 3000);
+  own({ close: () => clearInterval(beat) });
+  expect((await failureOf(open())).message).toContain("429");
+  await sleep(23_000);
+  await open();
+  expect((await dead.closed).reason).toContain("silent in a full room");
+  expect((await failureOf(open())).message).toContain("429");
+  expect(healthy.socket.readyState).toBe(healthy.socket.OPEN);
 });

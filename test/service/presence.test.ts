@@ -66,13 +66,11 @@ describe.concurrent("in real time", () => {
     "an idle room hibernates and writes no rows (%j)",
     { timeout: 150_000 },
     async (via, { server, join, lobby, expect }) => {
-      const a = await join(server, "a", via);
-      // Polls that ended 18 s after they began would from here on wake the room every 9 s.
+      const [a, b] = [await join(server, "a", via), await join(server, "b", via)];
+      // This ends the poll of b alone. Polls that each lasted 18 s would then wake the room every 9 s.
       await sleep(9000);
-      const b = await join(server, "b", via);
+      await new Promise((heard) => b.onMessage(heard) && a.send("b", 0, { live: true }));
       const [events, downs] = [collect(a.onPresence), collect(b.onDown)];
-      await expect.poll(() => a.peers.size).toBe(1);
-      events.length = 0;
       const before = await server.counters(`room:${lobby}`);
       // Only a poll or the prompt of a sweep can wake it, and a wake shows that it had hibernated.
       // Two of them span more than a lease, in which anything periodic would have written.

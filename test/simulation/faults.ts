@@ -1,4 +1,6 @@
 // What can go wrong in a history. Each fault strikes one run, or with `all`, every run.
+import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
+
 export const TTL_SECONDS = 90;
 
 function goOffline(world, run, ms) {
@@ -32,9 +34,39 @@ export const FAULTS = {
     strike: ({ world }, run) =>
       goOffline(world, run, world.int(world.pick([5000, 2000 * TTL_SECONDS]))),
   },
-  "blocked upgrades": {
+  "a middlebox": {
+    weight: 1,
+    strike({ world }, { network }) {
+      network.middlebox = world.pick([{}, ...Object.values({ ...ON_SOCKETS, ...ON_HTTP })]);
+      if (world.chance(0.5)) network.cut();
+    },
+  },
+  "a slow link": {
+    weight: 0.6,
+    strike({ world }, { network }) {
+      for (const way of [network.up, network.down]) {
+        way.bytesPerMs = world.pick([10, 100, Infinity]);
+        way.latencyMs = world.pick([1, 200, 800]);
+        way.queueBytes = world.pick([0, 1 << 20]);
+      }
+    },
+  },
+  "a clock that jumps": {
     weight: 0.5,
-    strike: (_, { network }) => Object.assign(network, { upgrades: !network.upgrades }),
+    strike({ world }, { machine, released }) {
+      if (!released) machine.skewMs = world.int(20_000_000) - 10_000_000;
+    },
+  },
+  "a page that is left, and comes back": {
+    weight: 0.7,
+    strike(history, run) {
+      const { world } = history;
+      history.send(run);
+      run.machine.dispatch("pagehide", { persisted: world.chance(0.7) });
+      history.send(run);
+      const restore = () => world.runAs(run.machine, () => run.machine.dispatch("pageshow"));
+      world.after(world.int(world.pick([50, 20_000])), restore);
+    },
   },
   "its own crash": { weight: 1.5, strike: (history, run) => history.restart(run, true) },
   "its own close": { weight: 0.7, strike: (history, run) => history.restart(run, false) },

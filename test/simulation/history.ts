@@ -4,6 +4,8 @@ import { joinRoom } from "../../client/index.ts";
 import { importReleased } from "../released/index.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { Ledger } from "./ledger.ts";
+import { Machine } from "./machine.ts";
+import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
 import { drawOptions, idOfSecret, pairOf } from "./options.ts";
 import { SimulatedServer } from "./server.ts";
@@ -14,7 +16,7 @@ const IDS = Object.keys(IDENTITIES);
 const released = await importReleased("client/index.ts");
 const LABEL = "side";
 const STEPS = 40;
-const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired"];
+const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
 
 class History {
   runs = [];
@@ -48,12 +50,12 @@ class History {
   start(id, deliveredUpTo) {
     const { world, server, ledger } = this;
     const network = new Network(world, server);
-    network.upgrades = world.chance(0.85);
+    if (world.chance(0.15)) network.middlebox = ON_SOCKETS["refuses upgrades"];
     if (!this.mixed) network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
     const aborter = new AbortController();
     // While two runs contend for an id, the cursor of neither speaks for the other.
     const rival = this.living().some((other) => other.id === id);
-    const run = { id, network, deliveredUpTo, aborter, rival };
+    const run = { id, network, deliveredUpTo, aborter, rival, machine: new Machine() };
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
@@ -65,40 +67,43 @@ class History {
       transient: world.chance(this.transience) && !server.released,
     });
     run.options = names;
-    const join = this.mixed && world.chance(0.5) ? released.joinRoom : joinRoom;
-    join(newPageUrl(), "room", options).then(
-      (room) => {
-        run.room = room;
-        const learnEpoch = () => {
-          run.epoch = network.heardEpoch;
-        };
-        learnEpoch();
-        room.onUp(() => {
-          // Not promised: that a transient member is told of a wipe before it has had mail.
-          if (options.transient && !network.hello.after) learnEpoch();
-          if (network.heardEpoch !== run.epoch)
-            world.faults.push("a wipe gave a running client no gap");
-        });
-        room.onGap((gap) => {
-          if (gap.reason === "reset") learnEpoch();
-          if (!run.ended) ledger.gap(run, gap);
-        });
-        room.onError(({ code, cause }) => {
-          if (!EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
-        });
-        room.onClose(() => {
+    run.released = this.mixed && world.chance(0.5);
+    const join = run.released ? released.joinRoom : joinRoom;
+    world
+      .runAs(run.machine, () => join(newPageUrl(), "room", options))
+      .then(
+        (room) => {
+          run.room = room;
+          const learnEpoch = () => {
+            run.epoch = network.heardEpoch;
+          };
+          learnEpoch();
+          room.onUp(() => {
+            // Not promised: that a transient member is told of a wipe before it has had mail.
+            if (options.transient && !network.hello.after) learnEpoch();
+            if (network.heardEpoch !== run.epoch)
+              world.faults.push("a wipe gave a running client no gap");
+          });
+          room.onGap((gap) => {
+            if (gap.reason === "reset") learnEpoch();
+            if (!run.ended) ledger.gap(run, gap);
+          });
+          room.onError(({ code, cause }) => {
+            if (!EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
+          });
+          room.onClose(() => {
+            run.ended = true;
+            // The ledger counts nothing as handled from here on, so the cursor must not either.
+            run.lastCursor = room.deliveredUpTo;
+          });
+          room.onPresence(() => {});
+          room.onMessage(this.handler(run, ""));
+          if (world.chance(0.5)) this.openChannels(run);
+        },
+        () => {
           run.ended = true;
-          // The ledger counts nothing as handled from here on, so the cursor must not either.
-          run.lastCursor = room.deliveredUpTo;
-        });
-        room.onPresence(() => {});
-        room.onMessage(this.handler(run, ""));
-        if (world.chance(0.5)) this.openChannels(run);
-      },
-      () => {
-        run.ended = true;
-      },
-    );
+        },
+      );
   }
 
   /** Not promised: that a cursor is judged rightly once a client without it has read a new mailbox. */
@@ -131,9 +136,13 @@ class History {
     if (!run.room || run.ended) return;
     for (let count = 1 + world.int(world.pick([2, 12])); count > 0; count--) {
       const message = ledger.sent(run, world.pick(IDS), world.chance(0.3) ? LABEL : "");
-      const data = { n: message.n, padding: new Uint8Array(world.int(300)) };
+      const data = {
+        n: message.n,
+        padding: new Uint8Array(world.int(world.chance(0.01) ? 60_000 : 300)),
+      };
       const channel = message.label && run.room.channel(message.to, LABEL);
-      (channel ? channel.send(data) : run.room.send(message.to, data)).then(
+      const sending = async () => (channel ? channel.send(data) : run.room.send(message.to, data));
+      sending().then(
         () => ledger.accepted(message),
         () => {
           message.refused = true;
@@ -170,7 +179,7 @@ class History {
     let draw = world.random() * actions.reduce((sum, [weight]) => sum + weight, 0);
     for (const [weight, action] of actions) {
       draw -= weight;
-      if (draw < 0) return action();
+      if (draw < 0) return world.runAs(run.machine, action);
     }
   }
 
@@ -188,8 +197,16 @@ class History {
     if (this.server.hasMail()) return "mail is unacknowledged";
   }
 
+  /** Slow links stay slow, and a middlebox stays as long as it lets one transport through. */
+  mend({ network, options, released }) {
+    network.online = true;
+    const httpOnly = options.includes("WebSocket");
+    const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
+    if (released || blocksAll) network.middlebox = {};
+  }
+
   async drain() {
-    for (const run of this.living()) run.network.online = true;
+    for (const run of this.living()) this.mend(run);
     // A client that the platform has refused stays away for minutes.
     for (let second = 0; second < 700 && (second < 1 || this.unrest()); second++) {
       for (const id of IDS) if (!this.living().some((run) => run.id === id)) this.start(id);

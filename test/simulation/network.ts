@@ -1,9 +1,13 @@
-// The in-memory network of one client: a `WebSocket` and a `fetch` to hand to `joinRoom`.
+// The in-memory network of one machine: a `WebSocket` and a `fetch` to hand to `joinRoom`.
+import { answer } from "../../durable-objects/dialects/index.ts";
 import { parseHello } from "../../durable-objects/shared/schemas.ts";
-import { fromBase64 } from "../../protocol/bytes.ts";
-import { HELLO_PREFIX, PING, POLL_MS, PONG, TOKEN_PREFIX } from "../../protocol/frames.ts";
+import { fromBase64, toUtf8 } from "../../protocol/bytes.ts";
+import { statusOf } from "../../protocol/errors.ts";
+import { HELLO_PREFIX, PING, POLL_MS, PONG, TOKEN_PREFIX, TRIAL } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { idOfSecret } from "./options.ts";
+import { Pipe } from "./pipe.ts";
+import { SPENT } from "./server.ts";
 
 /** The Worker's part. */
 function ticketOf(encoded, token) {
@@ -16,44 +20,34 @@ const offered = (protocols, prefix) =>
   protocols.find((item) => item.startsWith(prefix))?.slice(prefix.length);
 const copy = (data) => (typeof data === "string" ? data : new Uint8Array(data));
 
-/** One direction of a TCP connection: in order, and once it loses something it loses all the rest. */
-class Pipe {
-  dead = false;
-  #world;
-  #queue = [];
-  #stalledUntil = 0;
-
-  constructor(world) {
-    this.#world = world;
-  }
-
-  carry(deliver) {
-    this.#queue.push(deliver);
-    this.#world.after(1 + this.#world.int(30), this.#next);
-  }
-
-  stall(ms) {
-    this.#stalledUntil = Math.max(this.#stalledUntil, this.#world.now + ms);
-  }
-
-  #next = () => {
-    const wait = this.#stalledUntil - this.#world.now;
-    if (wait > 0) this.#world.after(wait, this.#next);
-    else if (!this.dead) this.#queue.shift()();
+function responseOf(status, body, type = "application/json") {
+  const bytes = typeof body === "string" ? toUtf8(body) : copy(body);
+  return {
+    status,
+    ok: status === 200,
+    headers: new Map([
+      ["Cache-Control", "no-store"],
+      ["Content-Type", type],
+    ]),
+    size: bytes.length,
+    arrayBuffer: async () => bytes.buffer,
+    json: async () => decodeValue(bytes),
   };
 }
 
 export class Network {
   links = new Set();
   online = true;
-  upgrades = true;
+  /** One of `ON_SOCKETS` or `ON_HTTP`. */
+  middlebox = {};
+  up = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
+  down = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
   /** The next join reaches the room, but nothing comes back. */
   losesWelcome = false;
   /** The last one that the client sent. */
   hello;
   /** Wraps each join as it reaches the room. */
   watchJoin = (_hello, enter) => enter();
-  uploadBytesPerMs = Infinity;
   /** The server's epoch when it sent what the client heard last. */
   heardEpoch = 0;
   #world;
@@ -72,13 +66,8 @@ export class Network {
   }
 
   /** Each end may or may not learn of it. */
-  cut({ tellClient = true, tellServer = true } = {}) {
-    for (const link of this.links) {
-      link.up.dead = link.down.dead = true;
-      if (tellClient) this.#world.after(this.#world.int(50), () => link.clientLost());
-      if (tellServer) this.#world.after(this.#world.int(50), () => link.serverLost(1006));
-    }
-    this.links.clear();
+  cut(told) {
+    for (const link of this.links) this.#kill(link, told);
   }
 
   /** What the client sends still arrives, but no answer does. */
@@ -101,33 +90,46 @@ export class Network {
         link.up.carry(() => link.serverLost(1006));
       };
       signal.addEventListener("abort", abort);
-      const answer = (response, { epoch } = this.#server) =>
+      const respond = (response, { epoch } = this.#server) =>
         link.down.carry(() => {
-          if (!signal.aborted) this.heardEpoch = epoch;
+          if (!signal.aborted && /open|poll/.test(route)) this.heardEpoch = epoch;
           this.links.delete(link);
           signal.removeEventListener("abort", abort);
           resolve(response);
-        });
-      const reply = (bytes) => answer({ ok: true, arrayBuffer: async () => copy(bytes).buffer });
-      this.#reach(link, () => {
+        }, response.size);
+
+      const { request = "pass", requestMs } = this.middlebox;
+      if (requestMs) this.#world.after(requestMs, () => this.links.has(link) && this.#kill(link));
+      if (request === "portal")
+        respond(responseOf(200, "<h1>Sign in</h1>", "text/html"), { epoch: this.heardEpoch });
+      if (request === "kill") this.#kill(link);
+      if (request !== "pass") return;
+      const sent = copy(body);
+      this.#reach(link, sent.length, () => {
         try {
-          this.#route(route, copy(body), token, link, reply);
-        } catch (error) {
-          if (!error.code) throw error;
-          answer({ ok: false, status: 409, json: async () => ({ error }) });
+          this.#route(route, sent, token, link, (bytes) => respond(responseOf(200, bytes)));
+        } catch ({ code, message }) {
+          const error = { code: message === SPENT ? "allowance_spent" : code, message };
+          if (!error.code) this.#world.faults.push(message);
+          respond(responseOf(statusOf(error.code), encodeValue({ error })));
         }
       });
     });
 
   #route(route, body, token, link, reply) {
     const server = this.#server;
+    const ask = (input) => {
+      const question = { dialect: "native", request: route, input };
+      reply(server.enter(({ rules }) => answer(rules, question)).body);
+    };
+    if (route === "renew") return ask(ticketOf(body, token));
     if (route === "open") {
       const ticket = ticketOf(body, token);
-      return this.#join(link, ticket, () =>
-        reply(encodeValue(server.enter(({ polling }) => polling.open(ticket, ticket.params.id)))),
-      );
+      const open = ({ polling }) => polling.open(ticket, ticket.params.id);
+      return this.#join(link, ticket, () => reply(encodeValue(server.enter(open))));
     }
-    const { session, n, packets } = decodeValue(body);
+    const { session, n, packets = [], hello, packet } = decodeValue(body);
+    if (route === "last") return ask({ ...ticketOf(hello), packet });
     if (route === "send")
       return reply(encodeValue(server.enter(({ polling }) => polling.upload(session, n, packets))));
     const park = server.enter((board) => board.admit({ session, n }));
@@ -138,35 +140,39 @@ export class Network {
       clearTimeout(timer);
       if (code !== 1000) link.down.carry(link.clientLost);
     });
-    park(link.socket);
+    server.enter(() => park(link.socket));
   }
 
   #upgrade(client, protocols) {
-    const server = this.#server;
+    const [world, server, { middlebox }] = [this.#world, this.#server, this];
+    const machine = world.owner;
     const link = this.#link(() => {
       this.links.delete(link);
       client.readyState = 3;
-      client.onclose?.();
+      world.runAs(machine, () => client.onclose?.());
     });
-    let queued = 0;
+    const counts = { up: 0, down: 0 };
+    const pass = (way, data, deliver) => {
+      const fate = middlebox[way]?.(data, counts[way]++) ?? "pass";
+      if (fate === "kill") this.#kill(link);
+      if (fate === "pass") link[way].carry(deliver, data.length);
+    };
     const send = (data, { epoch } = server) => {
       const sent = copy(data);
-      queued += sent.length;
-      link.down.carry(() => {
-        queued -= sent.length;
-        if (client.readyState > 1) return;
-        client.readyState = 1;
+      pass("down", sent, () => {
+        if (client.readyState !== 1) return;
         if (link.socket) this.heardEpoch = epoch;
-        client.onmessage({ data: sent.buffer ?? sent });
+        if (middlebox.lifeMs !== undefined) world.after(middlebox.lifeMs, () => this.#kill(link));
+        world.runAs(machine, () => client.onmessage?.({ data: sent.buffer ?? sent }));
       });
     };
     client.send = (data) => {
       const sent = copy(data);
-      link.up.stall(sent.length / this.uploadBytesPerMs);
-      link.up.carry(() => {
+      pass("up", sent, () => {
+        if (link.echoes) return send(sent);
         if (!server.sockets.has(link.socket)) return;
         if (sent !== PING) return server.enter((board) => board.message(link.socket, sent));
-        link.socket.pingedAt = this.#world.now;
+        link.socket.pingedAt = world.now;
         send(PONG);
       });
     };
@@ -178,13 +184,20 @@ export class Network {
     const hello = offered(protocols, HELLO_PREFIX);
     const ticket = hello && ticketOf(fromBase64(hello), offered(protocols, TOKEN_PREFIX));
     if (ticket) this.hello = ticket.params;
-    if (!this.upgrades) return link.down.carry(link.clientLost);
-    this.#reach(link, () => {
-      if (!ticket) return send('[{"type":"error","code":"bad_request"}]');
+    if (middlebox.upgrade === "kill") this.#kill(link);
+    if (middlebox.upgrade) return;
+    this.#reach(link, 0, () => {
+      link.down.carry(() => {
+        if (client.readyState) return;
+        client.readyState = 1;
+        world.runAs(machine, () => client.onopen?.());
+      });
+      link.echoes = protocols.includes(TRIAL) && !server.released;
+      if (!ticket) return send(link.echoes ? new Uint8Array(1) : '[{"type":"error"}]');
       link.socket = server.accept(
         send,
         () => link.down.carry(link.clientLost),
-        () => (link.down.dead ? 0 : queued),
+        () => link.down.buffered,
       );
       this.#join(link, ticket, () => server.enter((board) => board.admit({ ticket })(link.socket)));
     });
@@ -196,16 +209,23 @@ export class Network {
     this.watchJoin(ticket.params, enter);
   }
 
-  #reach(link, arrive) {
+  #reach(link, bytes, arrive) {
     if (!this.online) return link.down.carry(link.clientLost);
-    link.up.carry(() => (this.#server.up ? arrive() : link.down.carry(link.clientLost)));
+    link.up.carry(() => (this.#server.up ? arrive() : link.down.carry(link.clientLost)), bytes);
+  }
+
+  #kill(link, { tellClient = true, tellServer = true } = {}) {
+    link.up.dead = link.down.dead = true;
+    this.links.delete(link);
+    if (tellClient) this.#world.after(this.#world.int(50), () => link.clientLost());
+    if (tellServer) this.#world.after(this.#world.int(50), () => link.serverLost(1006));
   }
 
   #link(clientLost) {
     const server = this.#server;
     const link = {
-      up: new Pipe(this.#world),
-      down: new Pipe(this.#world),
+      up: new Pipe(this.#world, this.up),
+      down: new Pipe(this.#world, this.down),
       clientLost,
       serverLost(code) {
         if (server.sockets.has(link.socket))

@@ -10,6 +10,7 @@ export const OPTIONS = [
   "transient",
   "timeoutMs",
   "signal",
+  "maxBufferedBytes",
   "token",
   "WebSocket",
   "fetch",
@@ -33,6 +34,7 @@ export function drawOptions(world, { network, identity, deliveredUpTo, signal, t
     meta: world.chance(0.3) ? { mood: world.int(9) } : undefined,
     timeoutMs: world.chance(0.15) ? 1000 + world.int(20_000) : undefined,
     signal,
+    maxBufferedBytes: world.chance(0.1) ? 4000 : undefined,
     token: world.chance(0.2) ? world.pick([lasting, lasting, tokenFor(world, 600_000)]) : undefined,
     WebSocket: world.chance(0.1) ? null : undefined,
   };

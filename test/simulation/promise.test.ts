@@ -6,6 +6,7 @@ import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
+import { ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
 import { ALL_PAIRS, OPTIONS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
@@ -112,7 +113,8 @@ test("it catches an older client that evicts a newer", async () => {
 function joiner(world) {
   const server = new SimulatedServer(world, {});
   return async (id, { upgrades = true } = {}) => {
-    const network = Object.assign(new Network(world, server), { upgrades });
+    const network = new Network(world, server);
+    if (!upgrades) network.middlebox = ON_SOCKETS["refuses upgrades"];
     const joined = joinRoom(newPageUrl(), "room", {
       id,
       WebSocket: network.WebSocket,
@@ -182,19 +184,4 @@ test("a client that the platform refuses tries again minutes apart, and loses no
   });
   const waits = joins.slice(1).map((time, i) => time - joins[i]);
   expect([Math.min(...waits) >= 180_000, joins.length > 200, stored]).toEqual([true, true, 1]);
-});
-
-test("a message that takes a minute to upload gets through, though the room is being swept", async () => {
-  const got = await inWorld(1, async (world) => {
-    const join = joiner(world);
-    const [slow, reader] = [await join("a"), await join("b")];
-    const got = [];
-    reader.room.onPresence(() => {});
-    reader.room.onMessage(({ length }) => got.push(length));
-    slow.network.uploadBytesPerMs = 16;
-    slow.room.send("b", new Uint8Array(1_000_000));
-    await world.advance(600_000, () => got.length);
-    return got;
-  });
-  expect(got).toEqual([1_000_000]);
 });

@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
 import { submit } from "../../durable-objects/dialects/dcp/exchange.ts";
+import { batchOf } from "../../durable-objects/rules/batches.ts";
 import { envelope } from "../dialects/dcp-clients.ts";
+import { range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { SimulatedServer } from "./server.ts";
 
@@ -39,4 +41,17 @@ test("a prefix covers keys that go on in any character", () =>
     const { records } = new SimulatedServer(world, {}).rules;
     for (const key of ["a \u{10ffff}x", "a x", "a!", "b"]) records.put(key, key);
     expect(records.list("a ").sort()).toEqual(["a x", "a \u{10ffff}x"]);
+  }));
+
+test("a backlog that has expired is deleted a part at a time", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    for (const n of range(2000)) server.rules.delivery.send("a", "b", batchOf(n, 99));
+    server.rules.records.put("keeps the room", 1);
+    const deletedByEvent = [0];
+    server.beforeWrite = (sql) => {
+      if (sql.startsWith("DELETE FROM mail")) deletedByEvent[deletedByEvent.length - 1]++;
+    };
+    await world.advance(8 * DAY, () => void deletedByEvent.push(0));
+    expect([Math.max(...deletedByEvent), server.hasMail()]).toEqual([256, 0]);
   }));

@@ -1,4 +1,7 @@
 // A clock and a source of chance that depend on the seed alone, put in place of the global ones.
+import { AsyncLocalStorage } from "node:async_hooks";
+
+const owners = new AsyncLocalStorage();
 const realImmediate = setImmediate;
 
 /** Lets every pending promise run. */
@@ -22,24 +25,27 @@ export const newPageUrl = () => `http://page${++pages}`;
 export class World {
   now = 1_800_000_000_000;
   #timers = [];
-  /** Whose code is running. A timer of one that is `gone` never runs. */
-  #owner;
   #restore = [];
 
   constructor(seed) {
     this.random = generator(seed);
+    const start = this.now;
     const cancel = (timer) => {
       if (timer) timer.run = undefined;
     };
     this.#replace(globalThis, "setTimeout", (run, ms) =>
-      Object.assign(this.after(ms, run), { owner: this.#owner }),
+      Object.assign(this.after(ms, run), { owner: this.owner }),
     );
     this.#replace(globalThis, "setInterval", (run, ms) =>
-      this.#add({ at: this.now + ms, every: ms, run }),
+      this.#add({ at: this.now + ms, every: ms, run, owner: this.owner }),
     );
     this.#replace(globalThis, "clearTimeout", cancel);
     this.#replace(globalThis, "clearInterval", cancel);
-    this.#replace(Date, "now", () => this.now);
+    this.#replace(Date, "now", () => this.now + (this.owner?.skewMs ?? 0));
+    this.#replace(performance, "now", () => this.now - start);
+    this.#replace(globalThis, "location", {});
+    this.#replace(globalThis, "addEventListener", (...args) => this.owner?.listen(...args));
+    this.#replace(globalThis, "removeEventListener", (...args) => this.owner?.unlisten(...args));
     this.#replace(Math, "random", this.random);
     this.#replace(crypto, "getRandomValues", (bytes) => bytes.map(() => this.int(256)));
     this.#replace(AbortSignal, "timeout", (ms) => {
@@ -63,26 +69,26 @@ export class World {
     return this.#add({ at: this.now + Math.max(0, Math.ceil(ms) || 0), run });
   }
 
-  /** The owner stays until the microtasks that follow have run too. */
+  /** The machine or object whose code is running. A timer of one that is `gone` never runs. */
+  get owner() {
+    return owners.getStore();
+  }
+
   runAs(owner, work) {
-    this.#owner = owner;
-    return work();
+    return owners.run(owner, work);
   }
 
   /** Moves the clock on, and stops early once `done` holds. */
   async advance(ms, done) {
     const end = this.now + ms;
     await settle();
-    this.#owner = undefined;
     while (this.#timers.length && this.#timers[0].at <= end) {
       const timer = this.#timers.shift();
       if (!timer.run || timer.owner?.gone) continue;
       this.now = timer.at;
       if (timer.every) this.#add(Object.assign(timer, { at: this.now + timer.every }));
-      this.#owner = timer.owner;
-      timer.run();
+      this.runAs(timer.owner, timer.run);
       await settle();
-      this.#owner = undefined;
       if (done?.()) return;
     }
     this.now = end;

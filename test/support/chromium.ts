@@ -17,7 +17,7 @@ export const launchChromium = () =>
       "--use-fake-ui-for-media-stream",
       "--disable-quic",
       // Whatever a page or the browser itself asks for, only loopback is ever reached.
-      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+      "--host-resolver-rules=MAP insecure.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
     ],
   });
 

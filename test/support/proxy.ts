@@ -1,12 +1,16 @@
 // A TCP proxy on loopback that breaks connections in the ways that real networks do.
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
+import { throttled } from "./throttle.ts";
 
 export async function startProxy(targetPort) {
   const links = new Set();
   const proxy = {
-    /** What happens to WebSocket upgrades: "pass", "refuse" or "stall". */
+    /** What happens to WebSocket upgrades: "pass", "refuse", "stall", or "kill" after the first frame. */
     upgrades: "pass",
+    /** Of each connection, each way. */
+    bytesPerSecond: Infinity,
+    latencyMs: 0,
     /** Whether new connections are swallowed. */
     swallowing: false,
     /** Every byte that passed, if set to an array. */
@@ -47,6 +51,7 @@ export async function startProxy(targetPort) {
       },
     };
     links.add(link);
+    const [toServer, toClient] = [throttled(upstream, proxy), throttled(client, proxy)];
     client.on("data", (chunk) => {
       if (!link.upgraded && /^GET .*\r\nupgrade: websocket/is.test(chunk.toString("latin1"))) {
         proxy.upgradesSeen++;
@@ -54,20 +59,25 @@ export async function startProxy(targetPort) {
           return client.end("HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n");
         if (proxy.upgrades === "stall") link.deaf = link.mute = true;
         link.upgraded = true;
+        link.doomed = proxy.upgrades === "kill";
       }
       proxy.tap?.push(chunk);
-      if (!link.mute) upstream.write(chunk);
+      if (!link.mute) toServer(chunk);
     });
     upstream.on("data", (chunk) => {
       proxy.tap?.push(chunk);
-      if (!link.deaf) client.write(chunk);
+      if (!link.deaf) toClient(chunk);
+      if (link.doomed && !chunk.toString("latin1").endsWith("\r\n\r\n")) {
+        link.deaf = link.mute = true;
+        setTimeout(link.destroy, 20);
+      }
     });
     client.on("close", () => {
       if (link.mute) return;
       links.delete(link);
-      upstream.end();
+      toServer(null);
     });
-    upstream.on("close", () => link.deaf || client.end());
+    upstream.on("close", () => link.deaf || toClient(null));
     for (const socket of [client, upstream]) socket.on("error", () => {});
   });
   await once(server.listen(0, "127.0.0.1"), "listening");

@@ -9,17 +9,24 @@ import { call, connect, listen, SECRET, upgradeHeaders } from "./support.ts";
 // One name serves as room, address, space and vault, so that one token can be right for all.
 const ROOM = "c".repeat(96);
 const SOCKET = { Upgrade: "websocket" };
+const hello = encodeValue({ id: "A", client: "test" });
 const session = encodeValue({ session: "key A", n: 1 });
 
 /** `as`: the route acts as the member "A". `anyRoom`: it names no room, so any true token passes. */
 const GUARDED = {
-  "GET /v1/rooms/:room": { as: true, headers: upgradeHeaders({ id: "A" }) },
+  "GET /v1/rooms/:room": [
+    { as: true, headers: upgradeHeaders({ id: "A" }) },
+    { headers: { ...SOCKET, "Sec-WebSocket-Protocol": "signalbox.v1, trial" } },
+  ],
   "GET /v1/rooms/:room/presence": {},
   "GET /v1/rooms/:room/mail": { as: true, query: "?id=A" },
   "POST /v1/rooms/:room/mail": { as: true, query: "?id=A&to=B", body: "x" },
-  "POST /v1/rooms/:room/open": { as: true, body: encodeValue({ id: "A", client: "test" }) },
+  "POST /v1/rooms/:room/open": { as: true, body: hello },
   "POST /v1/rooms/:room/send": { as: true, body: session },
   "POST /v1/rooms/:room/poll": { as: true, body: session },
+  "POST /v1/rooms/:room/polls": { body: encodeValue([{ room: ROOM, session: "key A", n: 1 }]) },
+  "POST /v1/rooms/:room/renew": { as: true, body: hello },
+  "POST /v1/rooms/:room/last": { as: true, body: encodeValue({ hello, packet: encodeValue([]) }) },
   "GET /v1/ice": { anyRoom: true },
   "POST /rendezvous/code": { anyRoom: true },
   "POST /rendezvous/redeem": { anyRoom: true, body: '{"code":"ACDEFGHJ"}' },
@@ -175,6 +182,30 @@ test.for(guarded.filter((route) => /^(POST|PUT)/.test(route)))(
     expect([code, read]).toEqual(["unauthorized", false]);
   },
 );
+
+test("each of the polls that share a request needs a token for its own room and id", async () => {
+  const token = TOKENS.right[0];
+  const polls = [
+    { room: "other", session: "key A", n: 1 },
+    { room: ROOM, session: "key B", n: 1, token },
+    { room: ROOM, session: "key A", n: 1, token: "false" },
+    { room: ROOM, session: "key A", n: 1, token },
+  ];
+  const init = {
+    method: "POST",
+    body: encodeValue(polls),
+    headers: { Authorization: `Bearer ${token}` },
+  };
+  const answers = await (
+    await call(`/v1/rooms/${ROOM}/polls`, init, { AUTH_SECRET: SECRET })
+  ).json();
+  expect(answers.map(({ error }) => error.code)).toEqual([
+    "forbidden",
+    "forbidden",
+    "unauthorized",
+    "session_lost",
+  ]);
+});
 
 test("JSON that would take many times its size in memory is refused unparsed", async () => {
   const parse = vi.spyOn(JSON, "parse");

@@ -27,6 +27,8 @@ export function listen({ webSocket }) {
   const first = Promise.withResolvers();
   webSocket.binaryType = "arraybuffer";
   webSocket.addEventListener("message", ({ data }) => {
+    // A trial socket greets with one byte.
+    if (data.byteLength === 1) return first.resolve({});
     frames.push(
       ...[typeof data === "string" ? JSON.parse(data) : decodeValue(new Uint8Array(data))].flat(),
     );

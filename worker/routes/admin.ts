@@ -6,7 +6,7 @@ import type { Context, Routes } from "../context.ts";
 import { roomNamed, SPACES } from "../objects.ts";
 import { limitRequests } from "../rates.ts";
 import { bearerToken } from "../requests.ts";
-import { NO_STORE } from "../responses.ts";
+import { API_HEADERS } from "../responses.ts";
 import { roomInPath } from "./rooms.ts";
 
 async function serve(c: Context, next: Next): Promise<Response | undefined> {
@@ -21,7 +21,7 @@ async function serve(c: Context, next: Next): Promise<Response | undefined> {
     throw new SignalboxError("bad_request", `?space= must be one of ${SPACES.join(", ")}`);
 
   const room = roomNamed(c, roomInPath(c), space);
-  if (c.req.method !== "DELETE") return c.json(await room.statistics(), 200, NO_STORE);
+  if (c.req.method !== "DELETE") return c.json(await room.statistics(), 200, API_HEADERS);
   await room.destroy();
   return c.body(null, 204);
 }

@@ -10,7 +10,7 @@ import type { Context, Routes } from "../context.ts";
 import { binding } from "../objects.ts";
 import { limitGuesses } from "../rates.ts";
 import { readBody } from "../requests.ts";
-import { NO_STORE } from "../responses.ts";
+import { API_HEADERS } from "../responses.ts";
 
 /** No 0, O, 1, I or L, and none of B, S, U and Z, which pass for 8, 5, V and 2. */
 const ALPHABET = "23456789ACDEFGHJKMNPQRTVWXY";
@@ -55,7 +55,7 @@ export function addCodeRoutes(app: Routes): void {
     const invitation = { v: 1, room, expires } as const;
     let code = randomCode();
     while (!(await objectFor(c, code).create(invitation))) code = randomCode();
-    return c.json({ code, ...answerOf(invitation) }, 200, NO_STORE);
+    return c.json({ code, ...answerOf(invitation) }, 200, API_HEADERS);
   });
 
   app.post("/rendezvous/redeem", async (c) => {
@@ -63,7 +63,7 @@ export function addCodeRoutes(app: Routes): void {
     await limitGuesses(c);
     const code = await codeInBody(c);
     const invitation = FORM.test(code) && (await objectFor(c, code).redeem(scope));
-    if (invitation) return c.json(answerOf(invitation), 200, NO_STORE);
+    if (invitation) return c.json(answerOf(invitation), 200, API_HEADERS);
     throw new SignalboxError("bad_code", "The code is unknown, used or expired. Ask for a new one");
   });
 }

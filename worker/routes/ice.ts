@@ -5,7 +5,7 @@ import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
 import { admit } from "../access.ts";
 import type { Routes } from "../context.ts";
 import { type IceConfig, readIceConfig } from "../ice-config.ts";
-import { NO_STORE } from "../responses.ts";
+import { API_HEADERS } from "../responses.ts";
 
 const PROVIDER_MS = 2000;
 /** An answer that lacks its TURN servers holds only this long, so that clients soon ask again. */
@@ -86,6 +86,6 @@ export function addIceRoutes(app: Routes): void {
     } else {
       answer.iceServers.push(...provided);
     }
-    return c.json(answer, 200, NO_STORE);
+    return c.json(answer, 200, API_HEADERS);
   });
 }

@@ -1,90 +1,124 @@
-/** The native protocol over plain HTTP: open a session, upload packets, and poll for packets. */
+/** The native protocol over plain HTTP: sessions of uploads and polls, and what is asked beside one. */
 import * as v from "valibot";
-import { unwrap } from "../../durable-objects/shared/faults.ts";
+import { report, unwrap } from "../../durable-objects/shared/faults.ts";
 import { bytes, count, decodeFrame, parse } from "../../durable-objects/shared/schemas.ts";
 import { maxFrameBytes } from "../../durable-objects/shared/sizes.ts";
-import { sendQuietly } from "../../durable-objects/shared/sockets.ts";
 import { tooLarge } from "../../protocol/batch.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
-import { MAX_ITEMS, POLL_MS } from "../../protocol/frames.ts";
-import { admit, authenticate } from "../access.ts";
+import { MAX_ITEMS, MAX_SHARED_POLLS } from "../../protocol/frames.ts";
+import { checkName } from "../../protocol/names.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { admit, authenticate, type Credentials } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
-import { roomNamed, socketTo } from "../objects.ts";
+import { ask, roomNamed } from "../objects.ts";
+import { type Poll, startPoll } from "../polls.ts";
 import { readBody } from "../requests.ts";
 import { bodyResponse } from "../responses.ts";
 import { roomInPath, ticketFor } from "./rooms.ts";
 
 const SMALL_BODY_BYTES = 16 * 1024;
-/** The JSON of an upload only lists its packets, which are bytes and are not looked into here. */
-const MAX_JSON_LENGTH = 40 * MAX_ITEMS;
-const SHORTEST_POLL_MS = 500;
+/** As much as a browser lets outlive its page. */
+const KEEPALIVE_BYTES = 64 * 1024;
+/** The JSON of a request only lists its packets, which are bytes and are not looked into here. */
+const MAX_JSON_LENGTH = 64 * 1024;
 
-const requestSchema = v.object({
-  session: v.string(),
-  n: count,
+const inSession = { session: v.string(), n: count };
+const uploadSchema = v.object({
+  ...inSession,
   packets: v.optional(v.pipe(v.array(bytes), v.maxLength(MAX_ITEMS)), []),
 });
+const pollsSchema = v.pipe(
+  v.array(v.object({ ...inSession, room: v.string(), token: v.optional(v.string()) })),
+  v.nonEmpty(),
+  v.maxLength(MAX_SHARED_POLLS),
+);
+const lastSchema = v.object({ hello: bytes, packet: bytes });
 
 function checkLength(json: string): void {
   if (json.length > MAX_JSON_LENGTH) throw tooLarge("JSON", json.length, MAX_JSON_LENGTH);
 }
 
-async function sessionRequest(
+/** The id is in the body, which is read only once the caller has shown a token for the room. */
+async function readRequest(
   c: Context,
-  room: string,
   maxBytes: number,
   limit: string,
-): Promise<v.InferOutput<typeof requestSchema>> {
+): Promise<{ room: string; credentials: Credentials; body: Uint8Array }> {
+  const room = roomInPath(c);
   const credentials = await authenticate(c, room);
-  const body = await readBody(c, maxBytes, limit);
-  const request = parse(requestSchema, decodeFrame(body, "request", checkLength), "request");
-  const id = request.session.slice(request.session.indexOf(" ") + 1);
-  await admit(c, { kind: "room", room, id }, credentials);
-  return request;
+  return { room, credentials, body: await readBody(c, maxBytes, limit) };
 }
 
-/** All polls end at the same moments, so that a room has the long quiet between that it needs to sleep. */
-const untilPollsEnd = (): number =>
-  SHORTEST_POLL_MS + POLL_MS - ((Date.now() + SHORTEST_POLL_MS) % POLL_MS);
+const parseBody = <T>(schema: v.GenericSchema<unknown, T>, body: Uint8Array): T =>
+  parse(schema, decodeFrame(body, "request", checkLength), "request");
 
-/** Waiting here costs no duration, where waiting in the room would keep it from hibernating. */
-function awaitAnswer(socket: WebSocket): Promise<Uint8Array> {
-  socket.binaryType = "arraybuffer";
-  socket.accept();
-  // The room ends the wait even then, so that no packet can slip past as the time runs out.
-  const timer = setTimeout(() => sendQuietly(socket, "time"), untilPollsEnd());
-  return new Promise<Uint8Array>((resolve, reject) => {
-    const lost = (): void =>
-      reject(new SignalboxError("session_lost", "The room restarted. Open a new session"));
-    socket.addEventListener("message", ({ data }) => resolve(new Uint8Array(data as ArrayBuffer)));
-    socket.addEventListener("close", lost);
-    socket.addEventListener("error", lost);
-  }).finally(() => {
-    clearTimeout(timer);
-    socket.close(1000);
+/** A session's key ends in the id of its member. */
+const admitSession = (
+  c: Context,
+  room: string,
+  key: string,
+  shown: Credentials,
+): Promise<unknown> => admit(c, { kind: "room", room, id: key.slice(key.indexOf(" ") + 1) }, shown);
+
+/** Several sessions' polls in one request. They all end when the first does. */
+async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): Promise<unknown[]> {
+  const started = entries.map(async ({ room: given, token, ...entrance }): Promise<Poll> => {
+    const room = checkName(given, "room name");
+    await admitSession(c, room, entrance.session, await authenticate(c, room, token));
+    return startPoll(roomNamed(c, room), entrance);
   });
+  const answers = started.map((poll) =>
+    poll
+      .then(async ({ answer }) => ({ answer: await answer }))
+      .catch((thrown) => ({ error: report(thrown, "polls") })),
+  );
+  await Promise.race(answers);
+  await Promise.allSettled(started.map(async (poll) => (await poll).end()));
+  return Promise.all(answers);
 }
 
 export function addPollingRoutes(app: Routes): void {
   app.post("/v1/rooms/:room/open", async (c) => {
-    const room = roomInPath(c);
-    const credentials = await authenticate(c, room);
-    const hello = await readBody(c, SMALL_BODY_BYTES, "a hello");
-    const ticket = await ticketFor(c, room, hello, credentials);
+    const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a hello");
+    const ticket = await ticketFor(c, room, body, credentials);
     return bodyResponse(await roomNamed(c, room).openSession(ticket));
   });
 
   app.post("/v1/rooms/:room/send", async (c) => {
-    const room = roomInPath(c);
-    const limit = maxFrameBytes(c.var.signalbox.limits.MAX_MESSAGE_BYTES);
-    const what = "MAX_MESSAGE_BYTES and one packet";
-    const { session, n, packets } = await sessionRequest(c, room, limit, what);
+    const maxBytes = maxFrameBytes(c.var.signalbox.limits.MAX_MESSAGE_BYTES);
+    const limit = "MAX_MESSAGE_BYTES and one packet";
+    const { room, credentials, body } = await readRequest(c, maxBytes, limit);
+    const { session, n, packets } = parseBody(uploadSchema, body);
+    await admitSession(c, room, session, credentials);
     return bodyResponse(unwrap(await roomNamed(c, room).upload(session, n, packets)));
   });
 
   app.post("/v1/rooms/:room/poll", async (c) => {
-    const room = roomInPath(c);
-    const { session, n } = await sessionRequest(c, room, SMALL_BODY_BYTES, "a poll");
-    return bodyResponse(await awaitAnswer(await socketTo(roomNamed(c, room), { session, n })));
+    const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a poll");
+    const entrance = parseBody(v.object(inSession), body);
+    await admitSession(c, room, entrance.session, credentials);
+    const { answer } = await startPoll(roomNamed(c, room), entrance);
+    return bodyResponse(await answer);
+  });
+
+  app.post("/v1/rooms/:room/polls", async (c) => {
+    const { body } = await readRequest(c, MAX_JSON_LENGTH, "a list of polls");
+    return bodyResponse(encodeValue(await pollAll(c, parseBody(pollsSchema, body))));
+  });
+
+  app.post("/v1/rooms/:room/renew", async (c) => {
+    const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a hello");
+    const input = await ticketFor(c, room, body, credentials);
+    return ask(roomNamed(c, room), { dialect: "native", request: "renew", input });
+  });
+
+  app.post("/v1/rooms/:room/last", async (c) => {
+    const { room, credentials, body } = await readRequest(c, KEEPALIVE_BYTES, "a page's last mail");
+    const { hello, packet } = parseBody(lastSchema, body);
+    const { params } = await ticketFor(c, room, hello, credentials);
+    return ask(roomNamed(c, room), {
+      dialect: "native",
+      request: "last",
+      input: { params, packet },
+    });
   });
 }

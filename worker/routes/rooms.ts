@@ -4,9 +4,9 @@ import { parseHello } from "../../durable-objects/shared/schemas.ts";
 import { upgraded } from "../../durable-objects/shared/sockets.ts";
 import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { HELLO_PREFIX, PROTOCOL } from "../../protocol/frames.ts";
+import { HELLO_PREFIX, PROTOCOL, TRIAL } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import { admit, type Credentials } from "../access.ts";
+import { admit, authenticate, type Credentials } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, roomNamed, socketTo } from "../objects.ts";
 import {
@@ -18,6 +18,7 @@ import {
   requireUpgrade,
   subprotocols,
 } from "../requests.ts";
+import { trialSocket } from "./trial.ts";
 
 export const roomInPath = (c: Context): string => nameInPath(c, "room", "room name");
 
@@ -68,6 +69,7 @@ export function addRoomRoutes(app: Routes): void {
   app.get("/v1/rooms/:room", async (c) => {
     requireUpgrade(c);
     const room = roomInPath(c);
+    if (subprotocols(c).includes(TRIAL)) return authenticate(c, room).then(trialSocket);
     const ticket = await ticketFor(c, room, helloInUpgrade(c));
     return upgraded(await socketTo(roomNamed(c, room), { ticket }));
   });

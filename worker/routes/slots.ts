@@ -9,7 +9,7 @@ import type { Context, Routes } from "../context.ts";
 import { errorResponse } from "../errors.ts";
 import { binding } from "../objects.ts";
 import { isUpgrade, readBody, subprotocols } from "../requests.ts";
-import { NO_STORE } from "../responses.ts";
+import { API_HEADERS } from "../responses.ts";
 
 /** Proxies that compress weaken ETags, so `W/` is ignored. */
 const matches = (header: string | undefined, etag: string): boolean =>
@@ -31,18 +31,18 @@ async function serve(c: Context, next: Next): Promise<Response | undefined> {
   }
   if (c.req.method === "DELETE") {
     await slot.clear();
-    return c.body(null, 204);
+    return c.body(null, 204, API_HEADERS);
   }
   if (!reading) {
     const body = await readBody(c, c.var.signalbox.limits.MAX_SLOT_BYTES, "MAX_SLOT_BYTES");
-    return c.body(null, 204, { ETag: await slot.write(body) });
+    return c.body(null, 204, { ...API_HEADERS, ETag: await slot.write(body) });
   }
 
   const value = await slot.read();
   // Not thrown: an empty slot is a poller's everyday answer, and no refusal to log.
   if (!value)
     return errorResponse(c, { code: "not_found", message: "Nothing is in this slot yet" });
-  const headers = { ...NO_STORE, ETag: value.etag };
+  const headers = { ...API_HEADERS, ETag: value.etag };
   if (matches(c.req.header("If-None-Match"), value.etag)) return c.body(null, 304, headers);
   // Never the writer's own content type: that would let anyone serve a page from this origin.
   return c.body(value.body, 200, { ...headers, "Content-Type": "application/octet-stream" });

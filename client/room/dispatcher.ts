@@ -4,6 +4,7 @@ import { fromUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { type ClientFrame, MAX_ITEMS, type Range, type Welcome } from "../../protocol/frames.ts";
 import { Listeners, type Subscribe, type Unsubscribe } from "../events.ts";
+import { lastOf } from "../host.ts";
 
 export interface MessageInfo {
   /** The sender's id, as the server knows it. */
@@ -29,7 +30,7 @@ interface Message {
 /** Names what a channel listens to. The empty route is the room's own: all mail without a label. */
 export const routeOf = (from: string, label: string): string => `${from.length} ${from}${label}`;
 
-export class Inbox {
+export class Dispatcher {
   life: string | undefined;
   /** The highest number that has arrived. */
   received = 0;
@@ -177,7 +178,7 @@ export class Inbox {
     this.#gaps.push([gap, this.life]);
     if (this.#gapListeners.size) this.#tellGaps();
     // An app that reads mail but has no `onGap` is told even if no newer message ever comes.
-    else AbortSignal.timeout(GAP_WAIT_MS).onabort = () => this.#routes.size && this.#tellGaps();
+    else setTimeout(() => this.#routes.size && this.#tellGaps(), GAP_WAIT_MS);
   }
 
   #tellGaps(): void {
@@ -192,7 +193,7 @@ export class Inbox {
   #handled(life: string | undefined, first: number | undefined, last = first): void {
     if (!first || !last || life !== this.life) return;
     this.#open.delete(first);
-    const previous = this.#done.length > this.#acking && this.#done.at(-1);
+    const previous = this.#done.length > this.#acking && lastOf(this.#done);
     if (previous && previous[1] === first - 1) previous[1] = last;
     else this.#done.push([first, last]);
     this.#wake();

@@ -1,4 +1,4 @@
-/** One member of one room: joins the connection to the outbox, the inbox and the roster. */
+/** One client of one room: joins the connection to the outbox, the dispatcher and the roster. */
 import { tooLarge } from "../../protocol/batch.ts";
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
@@ -10,6 +10,7 @@ import {
 } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import {
+  afterPromises,
   deadline,
   deferred,
   errorChannel,
@@ -19,13 +20,14 @@ import {
 } from "../events.ts";
 import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
 import { Connection } from "./connection.ts";
-import { Inbox } from "./inbox.ts";
+import { Dispatcher } from "./dispatcher.ts";
 import { type Label, Outbox } from "./outbox.ts";
+import { isHidden } from "./page.ts";
 import { Roster } from "./roster.ts";
 import type { JoinOptions } from "./types.ts";
 
 /** For the library's own use. */
-export interface MemberOptions extends JoinOptions {
+export interface ClientOptions extends JoinOptions {
   /** The room's own listeners get labelled mail too, so that none can wait for ever. */
   ignoreLabels?: boolean;
 }
@@ -34,6 +36,15 @@ export interface MemberOptions extends JoinOptions {
 const META_CEILING = 4096;
 /** Room for a frame's own JSON. The server allows for the few ids that need more. */
 const FRAME_BYTES = 1000;
+/** What one range of an acknowledgement takes. */
+const RANGE_BYTES = 32;
+/** As much as a room stores by default. */
+const MAX_BUFFERED_BYTES = 256 << 20;
+/**
+ * Browsers let 64 KiB of requests outlive a page. Each listener's sends make a request, which repeats
+ * those before it in case it overtakes them.
+ */
+const LAST_BYTES = 20_000;
 const SENT = /* @__PURE__ */ Promise.resolve();
 
 function encodeMeta(meta: unknown, limit: number): Bytes | undefined {
@@ -48,7 +59,7 @@ export const roomClosed = (): SignalboxError =>
     "The room is closed, so this may not have been sent. Flush before closing",
   );
 
-export class Member {
+export class RoomClient {
   id = "";
   closed = false;
   /** After `close`, until the last acknowledgements are with the server. */
@@ -60,7 +71,7 @@ export class Member {
   readonly downs: Listeners<[SignalboxError]>;
   readonly closes: Listeners<[SignalboxError?]>;
   readonly outbox: Outbox;
-  readonly inbox: Inbox;
+  readonly dispatcher: Dispatcher;
   readonly roster: Roster;
   readonly connection: Connection;
   #meta: Bytes | undefined;
@@ -69,13 +80,9 @@ export class Member {
   #since: number | undefined;
   #lastFailure: SignalboxError | undefined;
   #scheduled = false;
-  /** How many packets have gone out within the second `#second`. */
-  #packets = 0;
-  #second = 0;
-  /** Until the first welcome, its deadline. Afterwards, a pause that the server asked for. */
-  #timer: Timer;
+  readonly #joinDeadline: Timer;
 
-  constructor(url: string, options: MemberOptions) {
+  constructor(base: string, room: string, options: ClientOptions) {
     const { id, secret = id ? undefined : randomId(), timeoutMs = DEFAULT_TIMEOUT_MS } = options;
     const client = randomId();
     this.#meta = encodeMeta(options.meta, META_CEILING);
@@ -83,10 +90,10 @@ export class Member {
     this.ups = new Listeners(this.report);
     this.downs = new Listeners(this.report);
     this.closes = new Listeners(this.report);
-    this.outbox = new Outbox(this.report);
-    this.inbox = new Inbox(this.report, this.#schedule, options.ignoreLabels);
-    this.roster = new Roster(this.report, () => this.connection.send([{ type: "sweep" }]));
-    this.#timer = deadline(timeoutMs, () => {
+    this.outbox = new Outbox(options.maxBufferedBytes ?? MAX_BUFFERED_BYTES, this.report);
+    this.dispatcher = new Dispatcher(this.report, this.#schedule, options.ignoreLabels);
+    this.roster = new Roster(this.report, () => this.connection.line?.send([{ type: "sweep" }]));
+    this.#joinDeadline = deadline(timeoutMs, () => {
       const cause = this.#lastFailure;
       this.close(
         new SignalboxError(
@@ -96,10 +103,10 @@ export class Member {
         ),
       );
     });
-    this.connection = new Connection(url, options, {
+    this.connection = new Connection(base, room, options, {
       hello: () => {
-        const { life, received } = this.inbox;
-        this.#sentMeta = this.#meta;
+        const { life, received } = this.dispatcher;
+        if (!this.connection.line) this.#sentMeta = this.#meta;
         return {
           id,
           secret,
@@ -112,6 +119,7 @@ export class Member {
         };
       },
       frame: (frame) => this.#receive(frame),
+      ready: (pageIsLeaving) => (pageIsLeaving ? this.#handOver() : this.#schedule()),
       down: (error, wasUp, final) => {
         this.#lastFailure = error;
         // Worth waiting out for a member, but a newcomer is better told at once.
@@ -143,8 +151,8 @@ export class Member {
   close(reason?: SignalboxError): void {
     if (this.closed) return;
     this.closed = true;
-    clearTimeout(this.#timer);
-    this.inbox.close();
+    clearTimeout(this.#joinDeadline);
+    this.dispatcher.close();
     this.roster.pause();
     this.left = this.#leave();
     const error = reason ?? roomClosed();
@@ -157,23 +165,24 @@ export class Member {
 
   async #leave(): Promise<unknown> {
     // A handler that closes the room has still handled its message, so its promise gets to settle.
-    for (let turn = 0; turn < 8; turn++) await turn;
-    this.#flush(true);
+    await afterPromises();
+    if (this.connection.pageIsLeft || isHidden()) this.#handOver();
+    else this.#flush(true);
     return this.connection.close();
   }
 
   #receive(frame: ServerFrame): void {
-    const { inbox, outbox, roster } = this;
+    const { dispatcher, outbox, roster } = this;
     if (this.closed) return;
     switch (frame.type) {
       case "mail":
-        inbox.batch(frame.from, frame.batch, frame.seq);
+        dispatcher.batch(frame.from, frame.batch, frame.seq);
         break;
       case "live":
-        inbox.batch(frame.from, frame.batch);
+        dispatcher.batch(frame.from, frame.batch);
         break;
       case "gap":
-        inbox.gap(frame.first, frame.last);
+        dispatcher.gap(frame.first, frame.last);
         break;
       case "here":
         roster.here(frame);
@@ -194,29 +203,20 @@ export class Member {
         outbox.retry(frame.to);
         break;
       case "acked":
-        inbox.acked();
-        break;
-      case "slow":
-        this.#pause(frame.ms);
+        dispatcher.acked();
         break;
       case "welcome":
         this.id = frame.id;
         this.#since = frame.since;
-        this.#pause(0);
+        clearTimeout(this.#joinDeadline);
         Object.assign(outbox.limits, frame.limits);
         outbox.retry(undefined, true);
         roster.due(frame.due);
-        inbox.welcome(frame);
+        dispatcher.welcome(frame);
         roster.snapshot(frame.peers);
         this.joined.resolve();
         this.ups.emit();
     }
-    this.#schedule();
-  }
-
-  #pause(ms: number): void {
-    clearTimeout(this.#timer);
-    this.#timer = ms ? setTimeout(() => this.#pause(0), ms) : undefined;
     this.#schedule();
   }
 
@@ -226,31 +226,45 @@ export class Member {
     this.#scheduled = true;
     queueMicrotask(() => {
       this.#scheduled = false;
-      if (!this.closed && !(this.#timer && this.connection.up)) this.#flush();
+      if (this.closed) return;
+      if (this.connection.pageIsLeft) this.#handOver();
+      else this.#flush();
     });
   };
 
+  /** The page is going, and its socket may not get to send. The server drops what comes twice. */
+  #handOver(): void {
+    this.#flush(true);
+    this.connection.sendLast(this.outbox.oldest(LAST_BYTES));
+  }
+
+  /** Sends what the line takes now, or with `all`, everything. */
   #flush(all?: boolean): void {
-    const { connection } = this;
-    // Live messages are for those connected now, which we are not.
-    if (!connection.up) return void this.outbox.dropLive();
+    const { line } = this.connection;
+    if (!line) {
+      // Live messages are for those connected now, which we are not.
+      this.outbox.dropLive();
+      return;
+    }
+    if (line.paused && !all) return;
     let packet: ClientFrame[] = [];
     let size = 0;
-    if (this.#meta !== this.#sentMeta) packet.push({ type: "meta", meta: this.#meta });
-    this.#sentMeta = this.#meta;
-    for (const frame of [...this.outbox.take(all), ...this.inbox.take(all)]) {
-      size += "batch" in frame ? frame.batch.length + FRAME_BYTES : 0;
-      if (packet.push(frame) < MAX_ITEMS && size < PACKET_BYTES) continue;
-      connection.send(packet);
+    const add = (frame: ClientFrame): void => {
+      if ("batch" in frame) size += frame.batch.length + FRAME_BYTES;
+      if ("ranges" in frame) size += frame.ranges.length * RANGE_BYTES;
+      if (packet.push(frame) < MAX_ITEMS && size < PACKET_BYTES) return;
+      line.send(packet);
       packet = [];
       size = 0;
-    }
-    connection.send(packet);
+    };
 
-    // A loop that awaits live sends never yields, and so would never hear that it must slow down.
-    const second = Math.floor(Date.now() / 1000);
-    if (second !== this.#second) this.#packets = 0;
-    this.#second = second;
-    if (!all && packet.length && ++this.#packets % 500 === 0) this.#pause(1);
+    if (this.#meta !== this.#sentMeta) add({ type: "meta", meta: this.#meta });
+    this.#sentMeta = this.#meta;
+    for (const frame of all || line.takesMessages ? this.outbox.take(all) : []) {
+      add(frame);
+      if (!all && !line.takesMessages) break;
+    }
+    for (const frame of this.dispatcher.take(all)) add(frame);
+    if (packet.length) line.send(packet);
   }
 }

@@ -15,7 +15,7 @@ interface Direction {
 const commitmentTo = ({ info, enc }: Direction): Promise<Bytes> =>
   sha256(labelled("commit", info, enc));
 
-export class Pairing {
+export class Handshake {
   /** The peer's run. */
   readonly peer: Bytes;
   /** The peer's next step. Once it is "data", the peer has confirmed. */

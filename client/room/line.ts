@@ -1,0 +1,155 @@
+/** One transport's life, from the hello to its end: packets in and out, paced for the link and the server. */
+import type { Bytes } from "../../protocol/bytes.ts";
+import { costOfFrames, FrameBudget } from "../../protocol/frame-budget.ts";
+import {
+  type ClientFrame,
+  HEARTBEAT_MS,
+  type ServerFrame,
+  type Welcome,
+} from "../../protocol/frames.ts";
+import { Assembler, MIN_PART_BYTES, Pacer } from "../../protocol/pacer.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import type { Timer } from "../events.ts";
+import { now } from "../host.ts";
+import type { TransportKind } from "../network/choice.ts";
+import { unreachable } from "../service.ts";
+import { httpTransport } from "../transports/http.ts";
+import { socketTransport } from "../transports/socket.ts";
+import type { Transport, TransportPlan } from "../transports/transport.ts";
+
+/** The first release does not say what it allows. This is its default. */
+const FRAMES_PER_SECOND = 1000;
+
+export interface LinePlan extends Omit<TransportPlan, "heard"> {
+  /** With no frame, a sign of life. */
+  frame(frame?: ServerFrame): void;
+  /** It can take more. */
+  ready(): void;
+}
+
+export class Line {
+  readonly kind: TransportKind;
+  readonly #plan: LinePlan;
+  readonly #transport: Transport;
+  readonly #assembler = new Assembler();
+  /** Only if the server takes parts. */
+  #pacer: Pacer | undefined;
+  #budget = new FrameBudget(FRAMES_PER_SECOND, now());
+  #pause: Timer;
+  /** Runs while work is unanswered. Heartbeats may pass where nothing else does. */
+  #overdue: Timer;
+  #closed = false;
+
+  constructor(kind: TransportKind, plan: LinePlan) {
+    this.kind = kind;
+    this.#plan = plan;
+    this.#transport = (kind === "http" ? httpTransport : socketTransport)({
+      ...plan,
+      heard: (packet) => this.#hear(packet),
+      failed: (error, ending) => this.#closed || plan.failed(error, ending),
+    });
+  }
+
+  /** Whether it takes messages now. Until then they are better gathered into larger batches. */
+  get takesMessages(): boolean {
+    return !this.paused && !this.#pacer?.busy;
+  }
+
+  get paused(): boolean {
+    return this.#pause !== undefined;
+  }
+
+  /** Messages keep their order. Other frames go ahead of those that are large. */
+  send(frames: ClientFrame[]): void {
+    const messages = frames.filter((frame) => "batch" in frame);
+    const large = messages.reduce((sum, { batch }) => sum + batch.length, 0) > MIN_PART_BYTES;
+    if (large && messages.length < frames.length) {
+      this.send(frames.filter((frame) => !("batch" in frame)));
+      this.send(messages);
+      return;
+    }
+    if (frames.some(({ type }) => type === "send" || type === "ack")) this.#expectAnswer();
+    const packet = encodeValue(frames);
+    if (messages.length && this.#pacer) this.#pacer.send(packet);
+    else this.#transport.send(packet);
+    this.#pauseFor(this.#budget.spend(1 + costOfFrames(frames.length), now()));
+  }
+
+  doubt(): void {
+    this.#transport.doubt();
+  }
+
+  /** Resolves, if it gives a promise, when the last packets have reached the room. */
+  close(leaving?: boolean): Promise<unknown> | undefined {
+    this.#closed = true;
+    clearTimeout(this.#pause);
+    clearTimeout(this.#overdue);
+    if (leaving) this.#pacer?.drain();
+    return this.#transport.close(leaving);
+  }
+
+  #hear(packet: Bytes | undefined): void {
+    if (this.#closed) return;
+    try {
+      if (!packet) this.#plan.frame();
+      else for (const frame of decodeValue(packet, true) as ServerFrame[]) this.#take(frame);
+    } catch (cause) {
+      // Whatever stands between has spoken, and not the room.
+      if (!this.#closed) this.#plan.failed(unreachable(cause), { livedMs: 0 });
+    }
+  }
+
+  #take(frame: ServerFrame): void {
+    if (this.#closed) return;
+    if (/^(stored|refused|acked|echo)$/.test(frame.type)) {
+      clearTimeout(this.#overdue);
+      this.#overdue = undefined;
+    }
+    switch (frame.type) {
+      case "part": {
+        const packet = this.#assembler.add(frame);
+        if (packet) this.#hear(packet);
+        break;
+      }
+      case "probe":
+        this.#transport.send(encodeValue([{ type: "echo", tag: frame.tag }]));
+        break;
+      case "echo":
+        this.#pacer?.confirm(frame.tag);
+        if (this.#pacer?.busy) this.#expectAnswer();
+        else this.#plan.ready();
+        break;
+      case "mark":
+        this.send([frame]);
+        break;
+      case "slow":
+        this.#pauseFor(frame.ms);
+        break;
+      default:
+        if (frame.type === "welcome") this.#adopt(frame);
+        this.#plan.frame(frame);
+    }
+  }
+
+  #adopt({ features, limits }: Welcome): void {
+    this.#budget = new FrameBudget(limits.frames ?? FRAMES_PER_SECOND, now());
+    if (!features?.includes("parts")) return;
+    this.#pacer = new Pacer({ now, write: (packet) => this.#transport.send(packet) });
+  }
+
+  #expectAnswer(): void {
+    // An upload that cannot go in parts has a deadline of its own, by its size.
+    if (this.kind === "http" && !this.#pacer) return;
+    const overdue = (): void => this.#plan.failed(unreachable(), { livedMs: 0, silent: true });
+    this.#overdue ??= setTimeout(overdue, 2.5 * HEARTBEAT_MS * this.#plan.patience);
+  }
+
+  #pauseFor(ms: number): void {
+    if (!ms) return;
+    clearTimeout(this.#pause);
+    this.#pause = setTimeout(() => {
+      this.#pause = undefined;
+      this.#plan.ready();
+    }, ms);
+  }
+}

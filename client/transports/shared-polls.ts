@@ -1,0 +1,94 @@
+/**
+ * Over HTTP/1.1 a browser has six connections to a host, and each poll takes one. So in a page only
+ * the first rooms poll by themselves, and the others share a request.
+ */
+import type { Bytes } from "../../protocol/bytes.ts";
+import type { ErrorBody } from "../../protocol/errors.ts";
+import { MAX_SHARED_POLLS, POLL_MS } from "../../protocol/frames.ts";
+import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { afterPromises, type Deferred, deferred } from "../events.ts";
+import { fromBody, requestValue, unreachable } from "../service.ts";
+import type { TransportPlan } from "./transport.ts";
+
+export const POLL_WAIT_MS: number = POLL_MS + 7000;
+const POLLS_ALONE = 2;
+
+interface Poll {
+  session: string;
+  n: number;
+  /** Makes the room answer. */
+  interrupt(): void;
+}
+
+type Rider = Poll & Deferred<Bytes[]> & { plan: TransportPlan };
+type Answer = { answer: Bytes } | { error: ErrorBody };
+
+interface Deployment {
+  alone: number;
+  /** Those who wait for the next shared request. */
+  waiting: Rider[];
+  /** Set while one is out that has space for more. It ends that one early. */
+  recall: (() => void) | undefined;
+}
+
+const deployments = /* @__PURE__ */ new Map<string, Deployment>();
+
+async function pollFor(riders: Rider[]): Promise<void> {
+  const { url, options } = (riders[0] as Rider).plan;
+  const polls = riders.map(({ plan, session, n }) => ({
+    room: plan.room,
+    token: plan.options.token,
+    session,
+    n,
+  }));
+  const init = { method: "POST", body: encodeValue(polls), waitMs: POLL_WAIT_MS };
+  try {
+    const isRight = (answers: Answer[]): boolean => answers.length === riders.length;
+    const answers = await requestValue(`${url}/polls`, options, isRight, init);
+    for (const [i, each] of answers.entries()) {
+      if ("error" in each) riders[i]?.reject(fromBody(each.error));
+      else riders[i]?.resolve(decodeValue(each.answer, true) as Bytes[]);
+    }
+  } catch (cause) {
+    // A refusal of the first rider's token is no reason for the others to give up.
+    for (const { reject } of riders) reject(unreachable(cause));
+  }
+}
+
+/** Sends shared requests, one after the other, for as long as anybody waits. */
+async function shuttle(deployment: Deployment): Promise<void> {
+  const { waiting } = deployment;
+  while (waiting.length) {
+    const riders = waiting.splice(0, MAX_SHARED_POLLS);
+    const done = pollFor(riders);
+    if (riders.length === MAX_SHARED_POLLS) continue;
+    deployment.recall = () => {
+      deployment.recall = () => {};
+      riders[0]?.interrupt();
+    };
+    await done;
+    deployment.recall = () => {};
+    // Its riders are about to poll again, and go together with whoever has come meanwhile.
+    await afterPromises();
+  }
+  deployment.recall = undefined;
+}
+
+export function sharePoll(
+  plan: TransportPlan,
+  poll: Poll,
+  alone: () => Promise<Bytes[]>,
+): Promise<Bytes[]> {
+  if (!globalThis.location || !plan.serverHas("polls")) return alone();
+  const deployment = deployments.get(plan.base) ?? { alone: 0, waiting: [], recall: undefined };
+  deployments.set(plan.base, deployment);
+  if (deployment.alone < POLLS_ALONE) {
+    deployment.alone++;
+    return alone().finally(() => deployment.alone--);
+  }
+  const rider = { ...poll, ...deferred<Bytes[]>(), plan };
+  deployment.waiting.push(rider);
+  if (deployment.recall) deployment.recall();
+  else shuttle(deployment);
+  return rider.promise;
+}

@@ -1,0 +1,78 @@
+/** Follows one slot: pushed over a socket, and read instead for as long as sockets do not work. */
+import { type Bytes, fromUtf8 } from "../protocol/bytes.ts";
+import type { SignalboxError } from "../protocol/errors.ts";
+import { SLOT_EMPTY } from "../protocol/frames.ts";
+import type { Timer, Unsubscribe } from "./events.ts";
+import { Backoff } from "./network/backoff.ts";
+import { type Ending, TransportChoice } from "./network/choice.ts";
+import { openSocket, STALL_MS, type WatchedSocket } from "./network/socket.ts";
+import { isPassing, type ServiceOptions, tokenOf } from "./service.ts";
+
+/** Where sockets open and then die, one that looks well is not to be relied on. */
+const READS_BETWEEN_TRIES = 10;
+
+export interface SlotWatch {
+  url: string;
+  options: ServiceOptions;
+  read(): Promise<Bytes | undefined>;
+  /** The same value may come more than once. */
+  value(body: Bytes | undefined): void;
+  refused(error: SignalboxError): void;
+}
+
+export function watchSlot({ url, options, read, value, refused }: SlotWatch): Unsubscribe {
+  const backoff = new Backoff();
+  const choice = new TransportChoice(true);
+  let socket: WatchedSocket | undefined;
+  let timer: Timer;
+  /** Each step has its number, so that one which was overtaken does nothing more. */
+  let step = 0;
+
+  function stop(): number {
+    clearTimeout(timer);
+    socket?.close();
+    return ++step;
+  }
+
+  /** A read stands in for the socket, and also learns the reason if we are being refused. */
+  async function readInstead(ending: Ending, readsLeft?: number): Promise<void> {
+    const own = stop();
+    if (readsLeft === undefined) choice.record(ending);
+    choice.kind = "websocket";
+    const error = await read().then(
+      (body) => void (own === step && value(body)),
+      (cause: SignalboxError) => cause,
+    );
+    if (own !== step) return;
+    if (error && !isPassing(error)) return refused(error);
+    const left = readsLeft ?? (choice.socketsKeepDying ? READS_BETWEEN_TRIES : 0);
+    timer = setTimeout(left ? () => readInstead(ending, left - 1) : connect, backoff.next(error));
+  }
+
+  async function connect(): Promise<void> {
+    const own = stop();
+    try {
+      const token = await tokenOf(options);
+      if (own !== step) return;
+      socket = openSocket(
+        url,
+        { ...options, token },
+        {
+          openMs: STALL_MS,
+          patience: choice.patience,
+          ended: readInstead,
+          heard(data, isText) {
+            if (!data) backoff.reset();
+            else if (!isText) value(data);
+            else if (fromUtf8(data) === SLOT_EMPTY) value(undefined);
+          },
+        },
+      );
+    } catch {
+      if (own === step) readInstead({ livedMs: undefined });
+    }
+  }
+
+  connect();
+  return () => void stop();
+}

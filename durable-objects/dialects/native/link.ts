@@ -1,0 +1,111 @@
+/** The server's end of a paced link. What it has in memory counts against the room's one budget. */
+import { tooLarge } from "../../../protocol/batch.ts";
+import type { Bytes } from "../../../protocol/bytes.ts";
+import type { LinkFrame, ServerFrame } from "../../../protocol/frames.ts";
+import { Assembler, MIN_PART_BYTES, Pacer } from "../../../protocol/pacer.ts";
+import { encodeValue } from "../../../protocol/value.ts";
+import { maxFrameBytes } from "../../shared/sizes.ts";
+import type { SessionOfMember } from "../dialect.ts";
+
+/** Whether `frame` would mislead if it came before `earlier`, which is still waiting. */
+function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
+  if (earlier.type === "welcome") return true;
+  if (frame.type !== "here" && frame.type !== "left") return false;
+  if (earlier.type === "here" || earlier.type === "left") return earlier.id === frame.id;
+  // One who says something and then leaves is heard in that order.
+  const leaves = frame.type === "left" && !frame.grace;
+  return leaves && "from" in earlier && earlier.from === frame.id;
+}
+
+const IN_ORDER: ServerFrame["type"][] = ["welcome", "mail", "gap", "live", "mark"];
+
+export class PacedLink {
+  readonly #session: SessionOfMember<unknown>;
+  readonly #pacer: Pacer;
+  readonly #assembler = new Assembler();
+  /** What the pacer has not finished with, by each packet's first frame. */
+  readonly #waiting: { packet: Bytes; frame: ServerFrame }[] = [];
+  /** The packet that is coming in parts. Until the room has space for it, echoes are withheld. */
+  #upload: { length: number; admitted: boolean } | undefined;
+  #owedEcho: number | undefined;
+  /** Bytes that have moved either way, and earn the frames that pace them a free pass. */
+  #credit = 0;
+
+  constructor(session: SessionOfMember<unknown>) {
+    this.#session = session;
+    this.#pacer = new Pacer({
+      now: () => session.room.now(),
+      write: (packet) => {
+        this.#credit += packet.length;
+        session.write(packet);
+      },
+      written: (packet) => {
+        if (this.#waiting[0]?.packet !== packet) return;
+        this.#waiting.shift();
+        session.memory.release(packet);
+      },
+    });
+  }
+
+  get busy(): boolean {
+    return this.#pacer.busy;
+  }
+
+  /** Answers and presence go ahead of the messages that wait. */
+  send(packet: Bytes, frame: ServerFrame): void {
+    const inOrder =
+      IN_ORDER.includes(frame.type) ||
+      this.#waiting.some((earlier) => mustFollow(frame, earlier.frame));
+    if (!inOrder) {
+      this.#session.write(packet);
+      return;
+    }
+    this.#pacer.send(packet);
+    if (!this.#pacer.busy) return;
+    this.#waiting.push({ packet, frame });
+    this.#session.memory.hold(packet);
+  }
+
+  /** Notes a packet's arrival, and says whether it is only the link's own due. */
+  isFree(bytes: number, onlyLinkFrames: boolean): boolean {
+    this.#credit += bytes;
+    if (!onlyLinkFrames || this.#credit < MIN_PART_BYTES / 2) return false;
+    this.#credit -= MIN_PART_BYTES / 2;
+    return true;
+  }
+
+  /** Gives a packet, if this frame was its last part. */
+  take(frame: LinkFrame): Bytes | undefined {
+    const { memory, room } = this.#session;
+    memory.moved();
+    if (frame.type === "echo") {
+      this.#pacer.confirm(frame.tag);
+    } else if (frame.type === "probe") {
+      this.#owedEcho = frame.tag;
+      this.resume();
+    } else {
+      const limit = maxFrameBytes(room.limits.MAX_MESSAGE_BYTES);
+      if (frame.size > limit) throw tooLarge("packet", frame.size, limit);
+      this.#upload ??= { length: frame.size, admitted: false };
+      const packet = this.#assembler.add({ size: this.#upload.length, bytes: frame.bytes });
+      if (!packet) return undefined;
+      if (this.#upload.admitted) memory.release(this.#upload);
+      this.#upload = undefined;
+      return packet;
+    }
+    return undefined;
+  }
+
+  resume(): void {
+    const { memory } = this.#session;
+    const upload = this.#upload;
+    if (upload && !upload.admitted) {
+      if (!memory.admits(upload.length)) return;
+      upload.admitted = true;
+      memory.hold(upload);
+    }
+    if (this.#owedEcho === undefined) return;
+    this.#session.write(encodeValue([{ type: "echo", tag: this.#owedEcho }]));
+    this.#owedEcho = undefined;
+  }
+}

@@ -1,0 +1,2 @@
+export { ref } from "@vue/reactivity";
+export * from "./page.ts";

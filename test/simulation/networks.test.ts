@@ -1,0 +1,155 @@
+// Times on bad networks, held to on the simulation's clock.
+import { describe, expect, test } from "vitest";
+import { joinRoom } from "../../client/index.ts";
+import { Outflow } from "../../durable-objects/sessions/outflow.ts";
+import { collect, range } from "../support/fixtures.ts";
+import { inWorld } from "./history.ts";
+import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
+import { Network } from "./network.ts";
+import { SimulatedServer } from "./server.ts";
+import { newPageUrl } from "./world.ts";
+
+const MiB = 1 << 20;
+const SLOW = { bytesPerMs: 10.24, latencyMs: 100, queueBytes: Infinity };
+
+async function join(world, server, id, { link, middlebox = {}, ...options } = {}) {
+  const network = Object.assign(new Network(world, server), { middlebox });
+  for (const way of [network.up, network.down]) Object.assign(way, link);
+  const { WebSocket, fetch } = network;
+  const joining = joinRoom(newPageUrl(), "room", {
+    id,
+    WebSocket,
+    fetch,
+    timeoutMs: 60_000,
+    ...options,
+  });
+  const end = { network };
+  joining.then((room) =>
+    Object.assign(end, { room, got: collect(room.onMessage), downs: collect(room.onDown) }),
+  );
+  await world.advance(60_000, () => end.room);
+  return end;
+}
+
+/** The ms until `done` holds. */
+async function timeUntil(world, done) {
+  const start = world.now;
+  await world.advance(900_000, done);
+  return world.now - start;
+}
+
+describe.for([{}, { WebSocket: null }])("with %j", (via) => {
+  test.for(["up", "down"])(
+    "1 MiB goes %s at 10 KiB/s in its own time, and a silent peer is noticed meanwhile",
+    (way) =>
+      inWorld(1, async (world) => {
+        const server = new SimulatedServer(world, {});
+        const slow = await join(world, server, "slow", { link: SLOW, ...via });
+        const [fast, silent] = [
+          await join(world, server, "fast"),
+          await join(world, server, "silent"),
+        ];
+        await world.advance(1000);
+        const events = collect(slow.room.onPresence);
+        const [from, to] = way === "up" ? [slow, fast] : [fast, slow];
+        from.room.send(to.room.id, new Uint8Array(MiB));
+        silent.network.online = false;
+        silent.network.cut({ tellClient: false, tellServer: false });
+        const noticed = await timeUntil(world, () => events.length);
+        expect(noticed).toBeLessThanOrEqual(25_000);
+        expect(noticed + (await timeUntil(world, () => to.got.length))).toBeLessThan(125_000);
+        expect([slow.downs, events.map(({ id }) => id)]).toEqual([[], ["silent"]]);
+      }),
+  );
+
+  test("a link that was fast a while ago is not taken for fast still", () =>
+    inWorld(1, async (world) => {
+      const a = await join(world, new SimulatedServer(world, {}), "a", via);
+      for (const _ of range(8)) a.room.send("a", new Uint8Array(MiB));
+      expect(await timeUntil(world, () => a.got.length === 8)).toBeLessThan(3000);
+      await world.advance(5000);
+      for (const way of [a.network.up, a.network.down]) Object.assign(way, SLOW);
+      a.room.send("a", new Uint8Array(MiB));
+      await timeUntil(world, () => a.got.length === 9);
+      expect([a.got.length, a.downs]).toEqual([9, []]);
+    }));
+
+  test.for(["up", "down"])(
+    "with the released server, which takes no parts, it still gets %s",
+    (way) =>
+      inWorld(1, async (world) => {
+        const server = new SimulatedServer(world, {}, { released: true });
+        const slow = await join(world, server, "slow", {
+          link: { ...SLOW, bytesPerMs: 32 },
+          ...via,
+        });
+        const fast = await join(world, server, "fast");
+        fast.room.onPresence(() => {});
+        const [from, to] = way === "up" ? [slow, fast] : [fast, slow];
+        from.room.send(to.room.id, new Uint8Array(MiB / 2));
+        expect(await timeUntil(world, () => to.got.length)).toBeLessThan(300_000);
+      }),
+  );
+});
+
+test.for(Object.entries({ ...ON_SOCKETS, ...ON_HTTP }))(
+  "behind a middlebox that %s, mail drains within a minute, and what works is kept",
+  ([, middlebox]) =>
+    inWorld(1, async (world) => {
+      const a = await join(world, new SimulatedServer(world, {}), "a", { middlebox });
+      for (const _ of range(60)) a.room.send("a", new Uint8Array(1000));
+      expect(await timeUntil(world, () => a.got.length === 60)).toBeLessThan(60_000);
+      await world.advance(30_000);
+      const downs = a.downs.length;
+      await world.advance(3_600_000);
+      expect([a.downs.length, a.room.isConnected]).toEqual([downs, true]);
+    }),
+);
+
+test("a link whose upgrades take five seconds ends on a socket, and stays there", () =>
+  inWorld(1, async (world) => {
+    const a = await join(world, new SimulatedServer(world, {}), "a", { link: { latencyMs: 2500 } });
+    await world.advance(600_000);
+    expect([a.room.transport, a.downs.length]).toEqual(["websocket", 1]);
+  }));
+
+test("forty members that each upload and download 1 MiB at once take turns, and none is dropped", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const ends = [];
+    for (const n of range(40))
+      ends.push(await join(world, server, `${n}`, { link: { bytesPerMs: 500 } }));
+    for (const { room } of ends) room.send(room.id, new Uint8Array(MiB));
+    expect(await timeUntil(world, () => ends.every(({ got }) => got.length))).toBeLessThan(30_000);
+    expect(ends.flatMap(({ downs }) => downs)).toEqual([]);
+  }));
+
+test.for([
+  ["never read", Infinity, 1],
+  ["take 100 s for each MiB", 100_000, 0],
+])(
+  "sockets that %s, and fill the runtime's queues, restart the object %i times",
+  ([, ms, restarts]) =>
+    inWorld(1, async (world) => {
+      const aborts = [];
+      const outflow = new Outflow(() => world.now, { abort: () => aborts.push(world.now) });
+      const outlet = (drainMs) => {
+        let held = 0;
+        const send = ({ length }) => {
+          held += length;
+          if (drainMs < Infinity) world.after(drainMs, () => (held -= length));
+        };
+        return { pipe: { send, buffered: () => held }, onBacklog() {}, onOverrun() {} };
+      };
+      const large = new Uint8Array(MiB);
+      for (const _ of range(25)) outflow.write(outlet(ms), large);
+      // Small frames that get through show nothing about the jam.
+      const chatty = outlet(10);
+      for (const _ of range(28)) {
+        for (const _ of range(3)) outflow.write(chatty, new Uint8Array(5000));
+        await world.advance(5000, () => aborts.length);
+        if (aborts.length) break;
+      }
+      expect(aborts).toHaveLength(restarts);
+    }),
+);
