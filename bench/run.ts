@@ -5,6 +5,7 @@ import { parseArgs } from "node:util";
 import { chartOf } from "./chart.ts";
 import { CONTENDERS, VERSIONS } from "./contenders.ts";
 import { runCost } from "./cost.ts";
+import { runDirect } from "./direct.ts";
 import { runGrowth } from "./growth.ts";
 import { runRaces } from "./races.ts";
 import { clientSizes } from "./sizes.ts";
@@ -13,7 +14,7 @@ import { tablesOf } from "./tables.ts";
 function fail(cause) {
   console.error(`${cause}
 Usage: npm run bench -- [--rounds 5] [--only WORD,…] [--json FILE] [--chart FILE.svg] [--released]
---only picks work by words of its title, such as burst, lone, backlog, size or cost.
+--only picks work by words of its title, such as burst, lone, backlog, direct, size or cost.
 --released races the released version, and no other relay.`);
   process.exit(2);
 }
@@ -41,10 +42,11 @@ const results = {
   rounds,
   races: await runRaces(contenders, rounds, wanted),
   growth: await runGrowth(rounds, wanted),
+  direct: options.released ? "" : await runDirect(rounds, wanted),
   sizes: wanted("sizes") ? clientSizes() : {},
   cost: wanted("cost") ? await runCost() : [],
 };
-const tables = tablesOf(results, contenders);
+const tables = [tablesOf(results, contenders), results.direct].filter(Boolean).join("\n\n");
 if (!tables) fail(`No work has "${only}" in its title`);
 console.log(
   `\n${results.machine}. Medians of ${rounds} rounds, ± the farthest round.\n\n${tables}`,

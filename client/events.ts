@@ -66,6 +66,15 @@ export function quiet<T>(promise: Promise<T>): Promise<T> {
   return promise;
 }
 
+/** The same promise, made safe to ignore by reporting its failure as well. */
+export function reported<T>(
+  promise: Promise<T>,
+  report: (error: SignalboxError) => void,
+): Promise<T> {
+  promise.catch(report);
+  return promise;
+}
+
 /** A promise whose rejection may be ignored. Whoever rejects it also reports the error. */
 export function deferred<T = void>(): Deferred<T> {
   const parts = {} as Deferred<T>;

@@ -31,7 +31,7 @@ export const serviceOf = (holder: object): Service | undefined => attached(holde
 
 export const DEFAULT_TIMEOUT_MS = 15_000;
 /** An upload shows no progress, so it is given the time that it takes at this rate. */
-const SLOWEST_BYTES_PER_MS = 4;
+export const SLOWEST_BYTES_PER_MS = 4;
 
 /** The URL as `http(s)`, with any path prefix and no trailing slash. */
 export function baseUrl(url: string | URL): string {
@@ -108,7 +108,7 @@ async function exchange(
   url: string,
   options: ServiceOptions,
   { aborter = new AbortController(), waitMs = DEFAULT_TIMEOUT_MS, ...init }: RequestOptions = {},
-): Promise<{ body: Bytes; ours: boolean }> {
+): Promise<{ body: Bytes; ours: boolean; response: Response }> {
   const token = await tokenOf(options);
   let timer: Timer;
   const expectWithin = (ms = waitMs): void => {
@@ -127,7 +127,7 @@ async function exchange(
     });
     const body = await readBody(response, expectWithin);
     const ours = isOurs(response, init.method);
-    if (response.ok) return { body, ours };
+    if (response.ok) return { body, ours, response };
     if (ours) {
       const { error } = decodeValue(body) as { error: ErrorBody };
       if (statusOf(error.code) === response.status) refusal = error;
@@ -146,8 +146,10 @@ export async function request(
   options: ServiceOptions,
   init?: RequestOptions,
 ): Promise<Bytes> {
-  const { body, ours } = await exchange(url, options, init);
-  if (!ours) throw unreachable();
+  const { body, ours, response } = await exchange(url, options, init);
+  // Bytes have no shape to be known by. What the first release gave without a marker had an ETag.
+  const marked = [MARKER_HEADER, "ETag"].some((name) => response.headers.has(name));
+  if (!ours || !marked) throw unreachable();
   return body;
 }
 

@@ -6,7 +6,7 @@ import type { Timer, Unsubscribe } from "./events.ts";
 import { Backoff } from "./network/backoff.ts";
 import { type Ending, TransportChoice } from "./network/choice.ts";
 import { openSocket, STALL_MS, type WatchedSocket } from "./network/socket.ts";
-import { isPassing, type ServiceOptions, tokenOf } from "./service.ts";
+import { isPassing, type ServiceOptions, SLOWEST_BYTES_PER_MS, tokenOf } from "./service.ts";
 
 /** Where sockets open and then die, one that looks well is not to be relied on. */
 const READS_BETWEEN_TRIES = 10;
@@ -27,6 +27,7 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
   let timer: Timer;
   /** Each step has its number, so that one which was overtaken does nothing more. */
   let step = 0;
+  let size = 0;
 
   function stop(): number {
     clearTimeout(timer);
@@ -40,7 +41,11 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
     if (readsLeft === undefined) choice.record(ending);
     choice.kind = "websocket";
     const error = await read().then(
-      (body) => void (own === step && value(body)),
+      (body) => {
+        size = body?.length ?? 0;
+        if (own === step) value(body);
+        return undefined;
+      },
       (cause: SignalboxError) => cause,
     );
     if (own !== step) return;
@@ -58,7 +63,8 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
         url,
         { ...options, token },
         {
-          openMs: STALL_MS,
+          // A socket's first message is the value, which takes its time on a slow link.
+          openMs: STALL_MS + size / SLOWEST_BYTES_PER_MS,
           patience: choice.patience,
           ended: readInstead,
           heard(data, isText) {

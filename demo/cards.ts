@@ -11,9 +11,6 @@ const bytesOf = (text: string): Uint8Array<ArrayBuffer> => new TextEncoder().enc
 const hmacKey = (key: string): Promise<CryptoKey> =>
   crypto.subtle.importKey("raw", bytesOf(key), HMAC, false, ["sign", "verify"]);
 
-export const nameOn = (card: Partial<Card> | undefined): string =>
-  typeof card?.name === "string" ? card.name.slice(0, 40) : "Someone";
-
 export async function makeCard(key: string, name: string, address: string): Promise<Card> {
   const signature = await crypto.subtle.sign(HMAC, await hmacKey(key), bytesOf(address));
   return { name, address, signature: new Uint8Array(signature) };

@@ -1,6 +1,7 @@
 /** Chat by sealed letters, which outlast a closed tab on either side. */
 import { type Identity, openInbox, sendSealed } from "signalbox/e2ee";
-import { addressOn, type Card, nameOn } from "./cards.ts";
+import { addressOn, type Card } from "./cards.ts";
+import { nameOf } from "./names.ts";
 import { network, url } from "./network.ts";
 import { addEntry, element, say, showProblem } from "./page.ts";
 
@@ -58,7 +59,7 @@ export async function openChat(key: string, me: Identity, card: Card): Promise<C
       message.steps.set(from, "delivered");
       showState(message);
     } else if (typeof letter?.text === "string" && (await addressOn(key, letter.card)) === from) {
-      addEntry(nameOn(letter.card), element("span", letter.text));
+      addEntry(nameOf(from, letter.card), element("span", letter.text));
       post(from, { receipt: letter.id }).catch(showProblem);
     }
   }
@@ -83,6 +84,7 @@ export async function openChat(key: string, me: Identity, card: Card): Promise<C
       const address = await addressOn(key, theirs);
       if (!address || address === me.address) return;
       addresses.add(address);
+      nameOf(address, theirs);
       for (const message of sent.values()) if (!message.steps.size) dispatch(message);
     },
   };

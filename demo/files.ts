@@ -1,86 +1,58 @@
-/** Files to and from one peer, in pieces that the receiver confirms, so that progress is true. */
+/** Files to and from one peer, as entries of the chat. */
 import type { SecureTx } from "signalbox/e2ee";
+import { type IncomingFile, openFiles } from "signalbox/files";
 import { addEntry, element, say } from "./page.ts";
 
+/** A file is taken without asking, and kept in the page until it is saved. */
 export const MAX_FILE_BYTES = 200e6;
-const PIECE_BYTES = 256 << 10;
-const BUFFER_BYTES = 2 << 20;
+
+export type SendFile = (file: File) => Promise<void>;
 
 interface Transfer {
-  size: number;
   label: HTMLAnchorElement;
-  bar: HTMLProgressElement;
-  state: HTMLElement;
-  pieces: Uint8Array<ArrayBuffer>[];
-  got: number;
+  onProgress(bytes: number): void;
+  done(text: string): unknown;
+  failed(): unknown;
 }
 
-type Frame = { file?: string; name?: string; size?: number; piece?: unknown; got?: number };
+function addTransfer(
+  author: string | undefined,
+  { name, size }: File | IncomingFile,
+  doing: string,
+): Transfer {
+  const label = element("a", name);
+  const bar = Object.assign(element("progress"), { max: size || 1, value: 0, ariaLabel: name });
+  const state = say(element("small"), doing, "wait");
+  addEntry(author, label, bar, state);
+  return {
+    label,
+    onProgress(bytes: number): void {
+      bar.value = size ? bytes : 1;
+    },
+    done: (text: string): unknown => say(state, text, "good"),
+    failed: (): unknown => say(state, "Broken off. Send it again", "wait"),
+  };
+}
 
-export class FileLane {
-  readonly #channel: SecureTx;
-  readonly #peerName: () => string;
-  readonly #transfers = new Map<string, Transfer>();
-
-  constructor(channel: SecureTx, peerName: () => string) {
-    this.#channel = channel;
-    this.#peerName = peerName;
-    channel.onMessage((frame) => this.#receive(frame ?? {}));
-    channel.onClose(() => this.abandon());
-  }
-
-  async send(source: File): Promise<void> {
-    const file = crypto.randomUUID();
-    const { name, size } = source;
-    this.#begin(file, name, size, undefined);
-    this.#channel.send({ file, name, size });
-    for (let at = 0; (at < size || !at) && this.#transfers.has(file); at += PIECE_BYTES) {
-      this.#channel.send({ file, piece: await source.slice(at, at + PIECE_BYTES).arrayBuffer() });
-      if (this.#channel.bufferedAmount > BUFFER_BYTES) await this.#channel.flush();
-    }
-  }
-
-  abandon(): void {
-    for (const { state } of this.#transfers.values())
-      say(state, "Broken off. Send it again", "wait");
-    this.#transfers.clear();
-  }
-
-  #begin(file: string, name: string, size: number, author: string | undefined): void {
-    const label = element("a", name);
-    const bar = Object.assign(element("progress"), { max: size || 1, value: 0, ariaLabel: name });
-    const state = say(
-      element("small"),
-      author ? "Receiving" : `Sending to ${this.#peerName()}`,
-      "wait",
-    );
-    this.#transfers.set(file, { size, label, bar, state, pieces: [], got: 0 });
-    addEntry(author, label, bar, state);
-  }
-
-  #receive({ file = "", name, size, piece, got }: Frame): void {
-    if (typeof name === "string" && typeof size === "number" && size <= MAX_FILE_BYTES) {
-      this.#begin(file, name, size, this.#peerName());
-    }
-    const transfer = this.#transfers.get(file);
-    if (!transfer) return;
-    if (piece instanceof Uint8Array) {
-      transfer.pieces.push(piece as Uint8Array<ArrayBuffer>);
-      transfer.got += piece.length;
-      this.#channel.send({ file, got: transfer.got });
-    } else if (Number.isFinite(got)) transfer.got = got as number;
-    else return;
-
-    transfer.bar.value = transfer.size ? transfer.got : 1;
-    if (transfer.got < transfer.size) return;
-    this.#transfers.delete(file);
-    say(transfer.state, piece ? "Received" : `Delivered to ${this.#peerName()}`, "good");
-    if (!piece) return;
+function receive(file: IncomingFile, author: string): void {
+  const { label, onProgress, done, failed } = addTransfer(author, file, "Receiving");
+  if (file.size > MAX_FILE_BYTES) file.cancel();
+  file.onProgress(onProgress);
+  file.blob().then((blob) => {
     // Never the sender's own type, so that the link can only save the file, and not run it.
-    const blob = new Blob(transfer.pieces, { type: "application/octet-stream" });
-    Object.assign(transfer.label, {
-      href: URL.createObjectURL(blob),
-      download: transfer.label.text,
-    });
-  }
+    label.href = URL.createObjectURL(new Blob([blob], { type: "application/octet-stream" }));
+    label.download = file.name;
+    done("Received");
+  }, failed);
+}
+
+export function exchangeFiles(channel: SecureTx, peerName: () => string): SendFile {
+  const files = openFiles(channel);
+  // Each entry shows its own failure.
+  files.onError(() => {});
+  files.onFile((file) => receive(file, peerName()));
+  return async (file) => {
+    const { onProgress, done, failed } = addTransfer(undefined, file, `Sending to ${peerName()}`);
+    await files.send(file, { onProgress }).then(() => done(`Delivered to ${peerName()}`), failed);
+  };
 }

@@ -1,9 +1,11 @@
 /** The demo. It uses the public client alone. The room's key lives in the link's fragment. */
 import { getPresence, joinRoom, type Room, type SignalboxError } from "signalbox";
-import { createKey, importIdentity } from "signalbox/e2ee";
-import { type Card, makeCard, nameOn } from "./cards.ts";
+import { createKey, importIdentity, secure } from "signalbox/e2ee";
+import { wireCamera } from "./camera.ts";
+import { type Card, makeCard } from "./cards.ts";
 import { openChat } from "./chat.ts";
-import { FileLane, MAX_FILE_BYTES } from "./files.ts";
+import { exchangeFiles, MAX_FILE_BYTES, type SendFile } from "./files.ts";
+import { nameOf } from "./names.ts";
 import { isOffline, network, setOffline, url } from "./network.ts";
 import { byId, onSubmit, say, showProblem } from "./page.ts";
 import { offerCode, useCode } from "./pairing.ts";
@@ -15,6 +17,13 @@ import { loadProfile, type Profile } from "./profile.ts";
 async function roomNameOf(key: string): Promise<string> {
   const hash = await crypto.subtle.digest("SHA-256", new TextEncoder().encode(`demo ${key}`));
   return `demo/${new Uint32Array(hash, 0, 4).join("-")}`;
+}
+
+/** A key has a checksum, which `secure` looks at before it sends anything. */
+function isKey(key: string): Promise<boolean> {
+  const nowhere = { send() {}, onMessage: () => () => {} };
+  const isSound = ({ code }: SignalboxError): boolean => code !== "bad_key" && !/[\s#]/.test(key);
+  return secure(nowhere, { key, timeoutMs: 1 }).then(() => true, isSound);
 }
 
 function wireStatus(room: Room): void {
@@ -54,14 +63,17 @@ function wireInvitations(key: string): void {
 function wireName(room: Room, profile: Profile, card: Card): void {
   const input = byId<HTMLInputElement>("name");
   input.value = profile.name;
+  const claim = (): unknown => [room.id, card.address].map((owner) => nameOf(owner, card));
+  claim();
   input.onchange = () => {
     input.value = card.name = profile.name = input.value.trim() || profile.name;
     profile.save();
+    claim();
     room.setMeta(card);
   };
 }
 
-function wireFiles(room: Room, lanes: Map<string, FileLane>): void {
+function wireFiles(room: Room, lanes: Map<string, SendFile>): void {
   const input = byId<HTMLInputElement>("file");
   byId("pick").onclick = () => input.click();
   input.onchange = () => {
@@ -73,7 +85,7 @@ function wireFiles(room: Room, lanes: Map<string, FileLane>): void {
     if (file.size > MAX_FILE_BYTES) showProblem(new Error("The demo takes files of up to 200 MB."));
     else if (!here.length)
       showProblem(new Error("Files go to those who are here. Invite someone."));
-    else for (const [, lane] of here) lane.send(file).catch(showProblem);
+    else for (const [, send] of here) send(file);
   };
 }
 
@@ -81,8 +93,10 @@ async function start(): Promise<void> {
   if (!isSecureContext) throw new Error("Encryption needs this page over https, or on localhost.");
   if (!location.hash) history.replaceState(null, "", `#${createKey()}`);
   const key = location.hash.slice(1);
-  if (!/^sbk1_[\w-]{48}$/.test(key)) {
-    throw new Error("This link is not whole. Ask for it again, or remove all from the # on.");
+  if (!(await isKey(key))) {
+    throw new Error(
+      "This link is mistyped or not whole. Ask for it again, or remove all from the # on.",
+    );
   }
   const name = await roomNameOf(key);
   const profile = await loadProfile(name);
@@ -96,11 +110,12 @@ async function start(): Promise<void> {
   room.onPresence(({ meta }) => chat.meet(meta));
   await Promise.all([...everyone, ...room.peers.values()].map(({ meta }) => chat.meet(meta)));
 
-  const lanes = new Map<string, FileLane>();
+  const lanes = new Map<string, SendFile>();
+  const addToCall = wireCamera();
+  const namer = (id: string) => (): string => nameOf(id, room.peers.get(id)?.meta);
   const peers = connectEveryone(room, key, {
-    opened: (id, channel) =>
-      lanes.set(id, new FileLane(channel, () => nameOn(room.peers.get(id)?.meta))),
-    restarted: (id) => lanes.get(id)?.abandon(),
+    met: (id, tx) => addToCall(tx, namer(id)),
+    opened: (id, channel) => lanes.set(id, exchangeFiles(channel, namer(id))),
     pathChanged: () => refreshPeople(),
   });
   const refreshPeople = showPeople(room, everyone, (id) => peers.get(id)?.path ?? "mailbox");

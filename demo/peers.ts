@@ -1,4 +1,4 @@
-/** An encrypted connection to each member, which carries files. */
+/** An encrypted connection to each member, which carries files and the camera. */
 import type { Room, SignalboxError } from "signalbox";
 import { type SecureTx, secure } from "signalbox/e2ee";
 import { connectPeer, type PeerTx } from "signalbox/webrtc";
@@ -6,8 +6,7 @@ import { network } from "./network.ts";
 
 export interface PeerEvents {
   opened(id: string, channel: SecureTx): void;
-  /** The peer has reloaded, and lost what was on its way. */
-  restarted(id: string): void;
+  met(id: string, tx: PeerTx): void;
   pathChanged(): void;
 }
 
@@ -23,7 +22,8 @@ export function connectEveryone(room: Room, key: string, events: PeerEvents): Ma
       if (!/wrong_key|NC_TX_SEND|closed|replaced/.test(error.code)) retry();
     });
     if (!channel) return;
-    channel.onError(({ code }) => code === "gap" && events.restarted(id));
+    // After a reload the files are offered again, so a gap is nothing to show.
+    channel.onError(() => {});
     channel.onClose(retry);
     events.opened(id, channel);
   }
@@ -35,6 +35,7 @@ export function connectEveryone(room: Room, key: string, events: PeerEvents): Ma
     tx.onPath(events.pathChanged);
     // The secure channel hears of a reload too, once it is ready again.
     tx.onGap(() => {});
+    events.met(id, tx);
     keepSecure(id, tx);
   }
 

@@ -1,7 +1,7 @@
 /** The list of who is here, by which path, and when the others were last seen. */
 import type { Peer, PresenceEntry, Room } from "signalbox";
 import type { Path } from "signalbox/webrtc";
-import { nameOn } from "./cards.ts";
+import { nameOf } from "./names.ts";
 import { byId, element, say } from "./page.ts";
 
 const PATHS: Record<Path, string> = { mailbox: "by mailbox", direct: "direct", turn: "by TURN" };
@@ -25,11 +25,14 @@ export function showPeople(
   seen.delete(room.id);
 
   function render(): void {
-    const rows = [...new Map([...room.peers, ...seen, ...room.peers])].map(([id, peer]) => {
+    const people = [...new Map([...room.peers, ...seen, ...room.peers])];
+    // All claims are noted first, so that the earlier of two alike is marked too.
+    for (const [id, { meta }] of people) nameOf(id, meta);
+    const rows = people.map(([id, peer]) => {
       const state = room.peers.has(id)
         ? say(element("small"), `here, ${PATHS[pathTo(id)]}`, "good")
         : say(element("small"), `last seen ${ago(peer.lastSeen)}`);
-      return element("li", element("span", nameOn(peer.meta)), state);
+      return element("li", element("span", nameOf(id, peer.meta)), state);
     });
     byId("people").replaceChildren(...rows);
   }

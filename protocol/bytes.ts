@@ -35,6 +35,11 @@ export function concat(parts: Uint8Array[]): Bytes {
   return whole;
 }
 
+/** Views of at most `size` bytes, each with its offset. */
+export function* slicesOf(bytes: Bytes, size: number): Iterable<[at: number, slice: Bytes]> {
+  for (let at = 0; at < bytes.length; at += size) yield [at, bytes.subarray(at, at + size)];
+}
+
 export function toBase64(bytes: Uint8Array): string {
   let binary = "";
   for (const byte of bytes) binary += String.fromCharCode(byte);

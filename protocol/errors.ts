@@ -27,6 +27,7 @@ export type ErrorCode =
   // Delivery
   | "gap"
   | "handler_failed"
+  | "cancelled"
   // WebRTC
   | "rtc_unavailable"
   | "rtc_failed"

@@ -18,7 +18,7 @@ export const TRIAL_BYTES = 20_000;
 export const MARKER_HEADER = "Signalbox-Protocol";
 
 /** What came after the first release. Each end uses one only if the other has named it. */
-export const FEATURES = ["parts", "last", "polls"] as const;
+export const FEATURES = ["parts", "last", "polls", "sync"] as const;
 export type Feature = (typeof FEATURES)[number];
 /** How many sessions may share one poll. */
 export const MAX_SHARED_POLLS = 30;
@@ -97,6 +97,7 @@ export type ClientFrame =
   | { type: "meta"; meta?: Bytes | undefined }
   | { type: "lease"; ms: number }
   | { type: "sweep" }
+  | { type: "sync"; tag: number }
   | { type: "bye" };
 
 export interface PeerEntry {
@@ -134,7 +135,9 @@ export type RoomEvent =
   | { type: "space"; to?: string | undefined }
   | ({ type: "here"; update?: true } & PeerEntry)
   | { type: "left"; id: string; lastSeen: number; grace: number }
-  | { type: "due"; ms: number };
+  | { type: "due"; ms: number }
+  /** All mail that was waiting when this was asked for has gone before it. */
+  | { type: "synced"; tag: number };
 
 export type ServerFrame =
   | LinkFrame

@@ -14,7 +14,7 @@ const MAX_WINDOW = 8 << 20;
 export const MIN_PART_BYTES: number = 8 * 1024;
 /** The window is what the link carries in one round trip and this much more. */
 const QUEUE_MS = 500;
-/** After this much quiet the link may be another, and is measured afresh. */
+/** After this long with no probe the link may be another, and is measured afresh. */
 const IDLE_MS = 3000;
 
 interface Probe {
@@ -43,7 +43,7 @@ export class Pacer {
   #unprobed = 0;
   #window = MIN_WINDOW;
   #quickestMs = Infinity;
-  #wroteAt = 0;
+  #probedAt = 0;
   #tags = 0;
 
   constructor(events: PacerEvents) {
@@ -55,9 +55,9 @@ export class Pacer {
   }
 
   send(packet: Bytes): void {
-    if (!this.#probes.length && this.#events.now() - this.#wroteAt > IDLE_MS) {
+    if (!this.#probes.length && this.#events.now() - this.#probedAt > IDLE_MS) {
       this.#window = MIN_WINDOW;
-      this.#unprobed = 0;
+      this.#unprobed = Math.min(this.#unprobed, MIN_PART_BYTES);
     }
     this.#queue.push(packet);
     this.#pump();
@@ -87,7 +87,7 @@ export class Pacer {
   }
 
   #pump(): void {
-    const { write, written, now } = this.#events;
+    const { write, written } = this.#events;
     const step = Math.max(MIN_PART_BYTES, Math.floor(this.#window / 4));
     for (let packet = this.#queue[0]; packet; packet = this.#queue[0]) {
       if (this.#unconfirmed() >= this.#window) {
@@ -98,7 +98,6 @@ export class Pacer {
       const last = this.#offset + bytes.length === packet.length;
       this.#offset = last ? 0 : this.#offset + bytes.length;
       this.#unprobed += bytes.length;
-      this.#wroteAt = now();
       if (last) this.#queue.shift();
 
       if (bytes.length < packet.length) {
@@ -114,6 +113,7 @@ export class Pacer {
   #probe(): LinkFrame {
     const tag = ++this.#tags;
     const at = this.#events.now();
+    this.#probedAt = at;
     this.#probes.push({
       tag,
       at,
@@ -130,6 +130,10 @@ export class Pacer {
 export class Assembler {
   #parts: Bytes[] = [];
   #received = 0;
+
+  get busy(): boolean {
+    return this.#received > 0;
+  }
 
   /** Gives the packet once it is whole. */
   add({ size, bytes }: { size: number; bytes: Bytes }): Bytes | undefined {

@@ -9,6 +9,7 @@ const MODULES = {
   signalbox: "client/index.ts",
   webrtc: "client/webrtc/index.ts",
   e2ee: "client/e2ee/index.ts",
+  files: "client/files/index.ts",
   trystero: "client/trystero/index.ts",
 };
 

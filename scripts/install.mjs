@@ -2,7 +2,7 @@
 // scripts get Node 24 from the `node` package that it installs.
 import { spawnSync } from "node:child_process";
 import { existsSync, statSync } from "node:fs";
-import { findChromium, findProgram } from "./programs.mjs";
+import { findChromium, findFirefox, findProgram } from "./programs.mjs";
 
 const run = (command, args, env) =>
   spawnSync(command, args, {
@@ -18,7 +18,11 @@ function installPackages(folder) {
   if (!run("npm", ["ci", "--include=dev", "--prefix", folder, "--loglevel=error"])) process.exit(1);
 }
 
-const FINDERS = { chromium: findChromium, coturn: () => findProgram("turnserver") };
+const FINDERS = {
+  chromium: findChromium,
+  "firefox-esr": findFirefox,
+  coturn: () => findProgram("turnserver"),
+};
 
 function installPrograms(wanted) {
   const missing = wanted.filter((name) => !FINDERS[name]());
@@ -29,7 +33,7 @@ function installPrograms(wanted) {
   if (canInstall && run("apt-get", ["update"]) && run("apt-get", install, quiet)) return;
   const names = missing.join(" ");
   console.error(
-    `This needs ${names}: run "sudo apt-get install ${names}" or "brew install ${names}" (CHROMIUM names a browser elsewhere).`,
+    `This needs ${names}: run "sudo apt-get install ${names}" or "brew install ${names}" (CHROMIUM and FIREFOX name browsers elsewhere).`,
   );
   process.exit(1);
 }
@@ -39,4 +43,4 @@ if (process.argv.includes("--bench")) {
   installPackages("bench");
   installPrograms(["chromium"]);
 }
-if (process.argv.includes("--test-tools")) installPrograms(["chromium", "coturn"]);
+if (process.argv.includes("--test-tools")) installPrograms(["chromium", "firefox-esr", "coturn"]);

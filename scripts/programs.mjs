@@ -16,3 +16,8 @@ export const findChromium = () =>
   process.env.CHROMIUM ||
   ["chromium", "chromium-browser", "google-chrome"].map(findProgram).find(Boolean) ||
   MAC_BROWSERS.find(existsSync);
+
+export const findFirefox = () =>
+  process.env.FIREFOX ||
+  ["firefox-esr", "firefox"].map(findProgram).find(Boolean) ||
+  ["/Applications/Firefox.app/Contents/MacOS/firefox"].find(existsSync);

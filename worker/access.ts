@@ -24,12 +24,16 @@ export interface Credentials {
 export async function authenticate(
   c: Context,
   room: string | undefined,
-  given?: string,
+  given?: { token: string | undefined },
 ): Promise<Credentials> {
   const { authSecret, authAudience } = c.var.signalbox;
-  await limitRequests(c);
+  // A token is `given` for a part of a request, which has been charged as a whole.
+  if (!given) await limitRequests(c);
   const token =
-    given ?? bearerToken(c) ?? fromSubprotocol(c, TOKEN_PREFIX) ?? c.req.param("signalboxToken");
+    given?.token ??
+    bearerToken(c) ??
+    fromSubprotocol(c, TOKEN_PREFIX) ??
+    c.req.param("signalboxToken");
   const claims = authSecret ? await checkToken(token, authSecret, authAudience) : undefined;
   if (claims) checkScope(claims, { room });
   return { token, claims };

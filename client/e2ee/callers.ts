@@ -41,7 +41,11 @@ export class Caller {
   }
 
   get mayWait(): boolean {
-    return !this.#gone && now() < this.until;
+    return !this.#gone && !this.isLate;
+  }
+
+  get isLate(): boolean {
+    return now() >= this.until;
   }
 
   /** Resolves once the caller has shown that it waits now, which may be never. */

@@ -1,10 +1,8 @@
 /** A secure channel's life on its transport: frames in and out, the app's listeners, and the end. */
-import { decodeMessage, walkBatch } from "../../protocol/batch.ts";
 import { type Bytes, concat } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
-import { MESSAGE_CHARGE } from "../../protocol/frames.ts";
 import { deferred, Listeners, quiet, type Unsubscribe } from "../events.ts";
-import { Incoming } from "../incoming.ts";
+import { deliverBatch, Incoming } from "../incoming.ts";
 import { flush, sendAfterClose, type TxLike } from "../tx.ts";
 import { EarlyErrors } from "./early-errors.ts";
 import { failure } from "./frames.ts";
@@ -82,8 +80,9 @@ export class SecureChannel {
   }
 
   /** The transport stays open, so that a new channel can be made on it. */
-  end(reason?: SignalboxError): void {
+  end(cause?: SignalboxError): void {
     if (this.#ended) return;
+    const reason = this.#handshakes.judge(cause);
     this.#ended = true;
     for (const unsubscribe of this.#subscriptions) unsubscribe?.();
     const abort = this.#handshakes.end(reason);
@@ -140,13 +139,6 @@ export class SecureChannel {
       throw new SignalboxError("too_large", "The peer sent more than a channel holds unread");
     }
     if (frame.type === "part") return;
-    const batch = concat(this.#parts.splice(0));
-    walkBatch(batch, (kind, label, start, end) => {
-      const pending = this.incoming.deliver(
-        end - label + MESSAGE_CHARGE,
-        decodeMessage(kind, batch.subarray(start, end)),
-      );
-      if (pending) handled.push(pending);
-    });
+    handled.push(deliverBatch(this.incoming, concat(this.#parts.splice(0))));
   }
 }

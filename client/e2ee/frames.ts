@@ -58,7 +58,7 @@ export const isSame = (one: Bytes, other: Bytes | undefined): boolean =>
 
 const FAILURES = {
   tampered: "A frame was changed, repeated, reordered or lost on the way. Open a new channel",
-  wrong_key: "The two sides do not have the same key, mode or addresses. Check both",
+  wrong_key: "The two sides do not have the same key, mode, context or addresses. Check both",
   not_verified: "The digits were not confirmed. If they differed, someone is in the middle",
   closed: "The peer gave up on the channel. Open a new one",
 };

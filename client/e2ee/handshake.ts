@@ -12,6 +12,9 @@ interface Direction {
   enc: Bytes;
 }
 
+/** Its top bit says that there is a context. */
+const modeByte = ({ id, context }: Mode): number => (context ? id | 0x80 : id);
+
 const commitmentTo = ({ info, enc }: Direction): Promise<Bytes> =>
   sha256(labelled("commit", info, enc));
 
@@ -41,7 +44,10 @@ export class Handshake {
   /** Gives our key frame. */
   async begin(): Promise<Bytes> {
     this.#pair = await suite.kem.generateKeyPair();
-    return this.plain("key", Uint8Array.of(this.#mode.id, ...(await exportPublic(this.#pair))));
+    return this.plain(
+      "key",
+      Uint8Array.of(modeByte(this.#mode), ...(await exportPublic(this.#pair))),
+    );
   }
 
   /** Takes the peer's key, commit or reveal, and gives the frame that answers it, if one does. */
@@ -88,15 +94,16 @@ export class Handshake {
   }
 
   async #takeKey(body: Bytes): Promise<Bytes> {
-    const { id, psk, auth } = this.#mode;
+    const { psk, auth, context = NOTHING } = this.#mode;
+    const id = modeByte(this.#mode);
     const [ourKey, theirKey] = [await exportPublic(this.#pair as CryptoKeyPair), body.slice(1)];
     if (theirKey.length !== KEY_BYTES || isSame(theirKey, ourKey)) throw failure("tampered");
     if (body[0] !== id) throw failure("wrong_key");
 
     const ours = concat([this.#run, ourKey, auth?.ours ?? NOTHING]);
     const theirs = concat([this.peer, theirKey, auth?.theirs ?? NOTHING]);
-    this.#out.info = labelled("channel", Uint8Array.of(id), ours, theirs);
-    this.#in.info = labelled("channel", Uint8Array.of(id), theirs, ours);
+    this.#out.info = labelled("channel", Uint8Array.of(id), ours, theirs, context);
+    this.#in.info = labelled("channel", Uint8Array.of(id), theirs, ours, context);
     this.#sender = await suite.createSenderContext({
       recipientPublicKey: await importPublic(theirKey),
       info: this.#out.info,
@@ -109,11 +116,11 @@ export class Handshake {
   }
 
   async #takeReveal(enc: Bytes): Promise<void> {
-    const { psk, auth } = this.#mode;
+    const { psk, auth, context } = this.#mode;
     this.#in.enc = enc;
     if (!isSame(await commitmentTo(this.#in), this.#commitment)) {
-      // The commitment covers both addresses, so this is also where a wrong one shows.
-      throw failure(auth ? "wrong_key" : "tampered");
+      // The commitment covers both addresses and the context, so this is also where a wrong one shows.
+      throw failure(auth || context ? "wrong_key" : "tampered");
     }
     this.#recipient = await suite.createRecipientContext({
       recipientKey: this.#pair as CryptoKeyPair,

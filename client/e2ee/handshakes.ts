@@ -21,6 +21,13 @@ import type { Mode } from "./modes.ts";
 /** Once the peer has answered, the keys must be exchanged within this time. People get longer. */
 const EXCHANGE_MS = 30_000;
 
+const brokenOff = (cause?: SignalboxError): SignalboxError =>
+  new SignalboxError(
+    "not_verified",
+    "The handshake broke off at the digits, as it would with someone in the middle. Ask the person before you try again",
+    cause,
+  );
+
 export interface HandshakeEvents {
   send(frame: Bytes): void;
   /** Both sides have confirmed `current`. */
@@ -90,6 +97,12 @@ export class Handshakes {
     return { type, body };
   }
 
+  /** Once it has our commitment a relay can try for the digits, and must not get to try again unseen. */
+  judge(cause?: SignalboxError): SignalboxError | undefined {
+    const ours = !cause || cause.code === "replaced" || cause.code === "not_verified";
+    return ours || !this.#isAtDigits() ? cause : brokenOff(cause);
+  }
+
   /** Gives the frame that tells the peer of this failure, if it is one that it should hear of. */
   end(reason?: SignalboxError): Bytes | undefined {
     this.#ended = true;
@@ -101,12 +114,15 @@ export class Handshakes {
     return (this.#next ?? this.current)?.plain("abort", Uint8Array.of(index));
   }
 
+  #isAtDigits(): boolean {
+    const begun = this.#next ? this.#next.awaits !== "key" : false;
+    return (
+      this.#mode.verify !== undefined && (begun || (this.current !== undefined && !this.ready))
+    );
+  }
+
   async #meet(peer: Bytes): Promise<Handshake> {
-    // Whoever has seen our reveal knows the digits, and must not get to try again unseen.
-    const guessing = this.#next?.awaits === "reveal" || (this.current && !this.current.confirmed);
-    if (this.#mode.verify && guessing) {
-      throw new SignalboxError("not_verified", "The peer broke off at the digits. Try again");
-    }
+    if (this.#isAtDigits()) throw brokenOff();
     if (this.#met.has(toHex(peer))) throw failure("tampered");
     clearTimeout(this.#timer);
     this.#next = new Handshake(this.#mode, this.#run, peer);

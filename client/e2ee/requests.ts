@@ -127,7 +127,7 @@ export class Requests {
     const channel = this.#room.channel(inboxOf(reply).id);
     try {
       // Stored answers that nobody comes for would fill the room.
-      await channel.send(letter, { live: !caller.mayWait });
+      await channel.send(letter, { live: caller.isLate });
     } finally {
       channel.close();
     }

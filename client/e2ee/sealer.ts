@@ -1,6 +1,6 @@
 /** The sending half of a secure channel: batches what is sent, and seals the batches in order. */
 import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
-import type { Bytes } from "../../protocol/bytes.ts";
+import { type Bytes, slicesOf } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { type Deferred, deferred } from "../events.ts";
 import { lastOf } from "../host.ts";
@@ -82,9 +82,9 @@ export class Sealer {
     batch.begun = true;
     const bytes = batch.writer.bytes();
     const sent: unknown[] = [];
-    for (let at = 0; at < bytes.length; at += PART_BYTES) {
+    for (const [at, part] of slicesOf(bytes, PART_BYTES)) {
       const type = at + PART_BYTES < bytes.length ? "part" : "data";
-      const frame = await handshake.seal(type, bytes.slice(at, at + PART_BYTES));
+      const frame = await handshake.seal(type, part.slice());
       if (this.#events.ready() !== handshake || this.#batches[0] !== batch) return;
       sent.push(this.#events.send(frame));
     }

@@ -1,6 +1,7 @@
 /** Keys, identities and addresses as text that fits a URL, with a checksum against mistyping. */
 import { type Bytes, concat, fromBase64, toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
+import { crc32 } from "../crc.ts";
 
 const FORMS = {
   key: { prefix: "sbk1_", size: 32, code: "bad_key", source: "createKey(), not a password" },
@@ -11,18 +12,14 @@ const FORMS = {
 type Form = keyof typeof FORMS;
 
 /** Not a hash, because WebCrypto is asynchronous and `createKey` is not. */
-function crc32(bytes: Uint8Array): Bytes {
-  let crc = ~0;
-  for (const byte of bytes) {
-    crc ^= byte;
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0xedb88320 : 0);
-  }
-  return Uint8Array.of(~crc >> 24, ~crc >> 16, ~crc >> 8, ~crc);
+function checksum(bytes: Uint8Array): Bytes {
+  const crc = crc32(bytes);
+  return Uint8Array.of(crc >> 24, crc >> 16, crc >> 8, crc);
 }
 
 export function toText(form: Form, body: Bytes): string {
   const { prefix } = FORMS[form];
-  return prefix + toBase64Url(concat([body, crc32(concat([toUtf8(prefix), body]))]));
+  return prefix + toBase64Url(concat([body, checksum(concat([toUtf8(prefix), body]))]));
 }
 
 /** Gives the body. Spaces and line breaks do not matter, nor does the `#` of a URL fragment. */

@@ -100,9 +100,13 @@ export class Connection {
     return this.#choice.kind;
   }
 
+  serverHas(feature: Feature): boolean {
+    return this.#attempt.features.includes(feature);
+  }
+
   /** Sends mail in a request that outlives the page, and needs no session. */
   sendLast(frames: ClientFrame[]): void {
-    if (!frames.length || !this.#serverHas("last")) return;
+    if (!frames.length || !this.serverHas("last")) return;
     const body = encodeValue({ hello: this.#identity(), packet: encodeValue(frames) });
     const init = { method: "POST", body, keepalive: true };
     quiet(request(`${this.#place.url}/last`, this.#attempt.options, init));
@@ -156,7 +160,7 @@ export class Connection {
         hello: encodeValue(hello),
         openMs: this.#trials.openMs,
         patience: this.#choice.patience,
-        serverHas: (feature) => this.#serverHas(feature),
+        serverHas: (feature) => this.serverHas(feature),
         frame: (frame) => this.#hear(frame),
         ready: () => this.#events.ready(),
         failed: (error, ending) => this.#fail(error, ending),
@@ -198,11 +202,16 @@ export class Connection {
     }
     if (state.line.kind === "websocket") this.#after(6 * HEARTBEAT_MS, () => this.#trials.reset());
     else if (socketClassOf(options)) {
-      this.#stops.push(this.#trials.start(url, options, this.#choice, () => this.#moveToSocket()));
+      const passed = (): void => this.#moveToSocket(state.line);
+      this.#stops.push(this.#trials.start(url, options, this.#choice, passed));
     }
   }
 
-  #moveToSocket(): void {
+  #moveToSocket(line: Line): void {
+    if (line.inTransfer) {
+      this.#after(HEARTBEAT_MS, () => this.#moveToSocket(line));
+      return;
+    }
     this.#choice.kind = "websocket";
     this.#connect();
     this.#events.down(unreachable(), true, false);
@@ -214,7 +223,7 @@ export class Connection {
     const [wasUp, tried] = [this.#state.name === "up", choice.kind];
     if (error.code === "network" && ending) choice.record(wasUp ? ending : { livedMs: undefined });
     // The room heard nothing of us for a whole lease, as behind a large message on a slow uplink.
-    if (error.code === "session_lost" && wasUp && !this.#serverHas("parts")) choice.patience++;
+    if (error.code === "session_lost" && wasUp && !this.serverHas("parts")) choice.patience++;
     if (tried === "websocket" && choice.kind === "http" && !wasUp) {
       this.#open(this.#attempt.options);
       return;
@@ -228,10 +237,6 @@ export class Connection {
     this.#events.down(error, wasUp, !renewable && !isPassing(error));
   }
 
-  #serverHas(feature: Feature): boolean {
-    return this.#attempt.features.includes(feature);
-  }
-
   /** Enough of a hello to say who is asking. */
   #identity(): Bytes {
     const { id, secret, client } = this.#events.hello();
@@ -240,7 +245,7 @@ export class Connection {
 
   /** Where packets cannot go in parts, heartbeats queue behind a large one, and need a longer lease. */
   #wantedLease(): number {
-    const patience = this.#serverHas("parts") ? 1 : this.#choice.patience;
+    const patience = this.serverHas("parts") ? 1 : this.#choice.patience;
     return isHidden() ? HIDDEN_LEASE_MS : Math.min(HIDDEN_LEASE_MS, LEASE_MS * patience);
   }
 

@@ -45,6 +45,7 @@ export class Dispatcher {
   /** A listener has just been added, and older mail must reach it before any newer. */
   #releasing = false;
   readonly #gaps: [Gap, life: string | undefined][] = [];
+  readonly #unclaimed = new Listeners<[route: string, from: string]>();
   readonly #gapListeners: Listeners<[Gap]>;
   readonly #report: (error: SignalboxError) => void;
   readonly #wake: () => void;
@@ -74,6 +75,11 @@ export class Dispatcher {
       remove();
       if (!this.#routes.get(route)?.size) this.#routes.delete(route);
     };
+  }
+
+  onUnclaimed(label: string, listener: (from: string) => void): Unsubscribe {
+    this.#release();
+    return this.#unclaimed.add((route, from) => route === routeOf(from, label) && listener(from));
   }
 
   readonly onGap: Subscribe<[Gap]> = (listener) => {
@@ -154,6 +160,7 @@ export class Dispatcher {
     const room = plain ? this.#routes.get("") : undefined;
     if (this.#releasing || !(channel || room)) {
       if (info.seq || this.#releasing) this.#held.push([message, plain]);
+      if (info.seq && !this.#releasing) this.#unclaimed.emit(route, info.from);
       return;
     }
     if (this.#gaps.length) this.#tellGaps();

@@ -4,6 +4,7 @@ import { quiet } from "../events.ts";
 import { attach, requireRandom } from "../host.ts";
 import { baseUrl } from "../service.ts";
 import { openChannel, openEndpoint } from "./channel.ts";
+import type { RoomInternals } from "./internals.ts";
 import { PLAIN } from "./outbox.ts";
 import { RoomClient, roomClosed } from "./room-client.ts";
 import { takeTurn } from "./turns.ts";
@@ -79,7 +80,13 @@ async function join(url: string | URL, name: string, options: JoinOptions): Prom
   if (!(maxBufferedBytes > 0)) {
     throw new SignalboxError("bad_request", "maxBufferedBytes must be a number above 0");
   }
-  return attach(roomOf(await enter(base, room, options)), "service", { url, options });
+  const client = await enter(base, room, options);
+  const internals: RoomInternals = {
+    caughtUp: () => client.caughtUp(),
+    onClosing: client.closing.add,
+    onUnclaimed: (label, listener) => client.dispatcher.onUnclaimed(label, listener),
+  };
+  return attach(attach(roomOf(client), "internals", internals), "service", { url, options });
 }
 
 /** Resolves once the room has welcomed us. From then on the client reconnects by itself. */

@@ -11,7 +11,7 @@ import { Assembler, MIN_PART_BYTES, Pacer } from "../../protocol/pacer.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Timer } from "../events.ts";
 import { now } from "../host.ts";
-import type { TransportKind } from "../network/choice.ts";
+import type { Ending, TransportKind } from "../network/choice.ts";
 import { unreachable } from "../service.ts";
 import { httpTransport } from "../transports/http.ts";
 import { socketTransport } from "../transports/socket.ts";
@@ -38,6 +38,7 @@ export class Line {
   #pause: Timer;
   /** Runs while work is unanswered. Heartbeats may pass where nothing else does. */
   #overdue: Timer;
+  #carriedLarge = false;
   #closed = false;
 
   constructor(kind: TransportKind, plan: LinePlan) {
@@ -46,13 +47,18 @@ export class Line {
     this.#transport = (kind === "http" ? httpTransport : socketTransport)({
       ...plan,
       heard: (packet) => this.#hear(packet),
-      failed: (error, ending) => this.#closed || plan.failed(error, ending),
+      failed: (error, ending) => this.#closed || plan.failed(error, this.#judge(ending)),
     });
   }
 
   /** Whether it takes messages now. Until then they are better gathered into larger batches. */
   get takesMessages(): boolean {
     return !this.paused && !this.#pacer?.busy;
+  }
+
+  /** A large packet is on its way, and another line would have to begin it again. */
+  get inTransfer(): boolean {
+    return this.#assembler.busy || this.#pacer?.busy === true;
   }
 
   get paused(): boolean {
@@ -88,6 +94,11 @@ export class Line {
     return this.#transport.close(leaving);
   }
 
+  /** However long it lived, a line that never got one large packet across has not proved itself. */
+  #judge(ending: Ending): Ending {
+    return this.inTransfer && !this.#carriedLarge ? { ...ending, livedMs: 0 } : ending;
+  }
+
   #hear(packet: Bytes | undefined): void {
     if (this.#closed) return;
     try {
@@ -104,10 +115,16 @@ export class Line {
     if (/^(stored|refused|acked|echo)$/.test(frame.type)) {
       clearTimeout(this.#overdue);
       this.#overdue = undefined;
+    } else if (this.#overdue && !this.#pacer && frame.type === "mail") {
+      // The first release's answers wait behind its mail.
+      clearTimeout(this.#overdue);
+      this.#overdue = undefined;
+      this.#expectAnswer();
     }
     switch (frame.type) {
       case "part": {
         const packet = this.#assembler.add(frame);
+        this.#carriedLarge ||= packet !== undefined;
         if (packet) this.#hear(packet);
         break;
       }
@@ -134,7 +151,13 @@ export class Line {
   #adopt({ features, limits }: Welcome): void {
     this.#budget = new FrameBudget(limits.frames ?? FRAMES_PER_SECOND, now());
     if (!features?.includes("parts")) return;
-    this.#pacer = new Pacer({ now, write: (packet) => this.#transport.send(packet) });
+    this.#pacer = new Pacer({
+      now,
+      write: (packet) => this.#transport.send(packet),
+      written: ({ length }) => {
+        this.#carriedLarge ||= length > MIN_PART_BYTES;
+      },
+    });
   }
 
   #expectAnswer(): void {

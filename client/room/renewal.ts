@@ -29,12 +29,15 @@ export function keepRenewing(
   let stopped = false;
 
   function schedule(): void {
+    clearTimeout(timer);
     const left = expiresAt - now();
     if (!stopped && left > SHORTEST_WAIT_MS)
       timer = deadline(Math.max(left / 2, left - MARGIN_MS), renew);
   }
 
   async function renew(): Promise<void> {
+    // If this try fails or hangs, the next is at half the time that is left.
+    schedule();
     try {
       const token = await tokenOf(source);
       const askedAt = now();
@@ -43,10 +46,8 @@ export function keepRenewing(
       const answer = await requestValue(`${url}/renew`, { ...target, token }, isRight, init);
       target.token = token;
       expiresAt = askedAt + answer.expiresIn;
-    } catch {
-      // It is tried again, at half the time that is left.
-    }
-    schedule();
+      schedule();
+    } catch {}
   }
 
   schedule();

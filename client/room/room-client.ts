@@ -19,6 +19,7 @@ import {
   type Timer,
 } from "../events.ts";
 import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
+import { CatchUp } from "./catch-up.ts";
 import { Connection } from "./connection.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { type Label, Outbox } from "./outbox.ts";
@@ -70,15 +71,18 @@ export class RoomClient {
   readonly ups: Listeners;
   readonly downs: Listeners<[SignalboxError]>;
   readonly closes: Listeners<[SignalboxError?]>;
+  readonly closing: Listeners<[SignalboxError?]>;
   readonly outbox: Outbox;
   readonly dispatcher: Dispatcher;
   readonly roster: Roster;
   readonly connection: Connection;
+  readonly #catchUp = new CatchUp();
   #meta: Bytes | undefined;
   /** The `meta` that the server has, or will have from the hello on its way. */
   #sentMeta: Bytes | undefined;
   #since: number | undefined;
   #lastFailure: SignalboxError | undefined;
+  #ending = false;
   #scheduled = false;
   readonly #joinDeadline: Timer;
 
@@ -89,6 +93,7 @@ export class RoomClient {
     [this.onError, this.report] = errorChannel();
     this.ups = new Listeners(this.report);
     this.downs = new Listeners(this.report);
+    this.closing = new Listeners(this.report);
     this.closes = new Listeners(this.report);
     this.outbox = new Outbox(options.maxBufferedBytes ?? MAX_BUFFERED_BYTES, this.report);
     this.dispatcher = new Dispatcher(this.report, this.#schedule, options.ignoreLabels);
@@ -143,13 +148,22 @@ export class RoomClient {
     return SENT;
   }
 
+  caughtUp(): Promise<void> {
+    this.#schedule();
+    return this.#catchUp.wait();
+  }
+
   setMeta(meta: unknown): void {
     this.#meta = encodeMeta(meta, this.outbox.limits.meta);
     this.#schedule();
   }
 
   close(reason?: SignalboxError): void {
-    if (this.closed) return;
+    if (this.#ending) return;
+    this.#ending = true;
+    // What the library itself sends from here on is a courtesy, whose fate the app need not hear of.
+    const hadUnsent = this.outbox.pending().length > 0;
+    this.closing.emit(reason);
     this.closed = true;
     clearTimeout(this.#joinDeadline);
     this.dispatcher.close();
@@ -157,9 +171,8 @@ export class RoomClient {
     this.left = this.#leave();
     const error = reason ?? roomClosed();
     this.joined.reject(error);
-    const unsent = this.outbox.outcomes();
-    for (const { reject } of unsent) reject(error);
-    if (this.id && (reason || unsent.length)) this.report(error);
+    for (const { reject } of this.outbox.outcomes()) reject(error);
+    if (this.id && (reason || hadUnsent)) this.report(error);
     this.closes.emit(reason);
   }
 
@@ -202,6 +215,9 @@ export class RoomClient {
       case "space":
         outbox.retry(frame.to);
         break;
+      case "synced":
+        this.#catchUp.answered(frame.tag);
+        break;
       case "acked":
         dispatcher.acked();
         break;
@@ -211,6 +227,7 @@ export class RoomClient {
         clearTimeout(this.#joinDeadline);
         Object.assign(outbox.limits, frame.limits);
         outbox.retry(undefined, true);
+        this.#catchUp.reconnected();
         roster.due(frame.due);
         dispatcher.welcome(frame);
         roster.snapshot(frame.peers);
@@ -265,6 +282,10 @@ export class RoomClient {
       if (!all && !line.takesMessages) break;
     }
     for (const frame of this.dispatcher.take(all)) add(frame);
+    const sync = this.#catchUp.take();
+    if (sync && this.connection.serverHas("sync")) add(sync);
+    // The first release cannot say, so there the mail that has come must do.
+    else if (sync) this.#catchUp.answered(sync.tag);
     if (packet.length) line.send(packet);
   }
 }

@@ -12,6 +12,8 @@ const KEEPALIVE_BYTES = 8000;
 /** How long the last uploads of a member that is leaving may take. */
 const LINGER_MS = 5000;
 
+const INTERRUPTION = /* @__PURE__ */ encodeValue([{ type: "probe", tag: 0 }]);
+
 type Opened = { session: string; packets: Bytes[] };
 
 /** As many packets as make one upload, and at least one. */
@@ -68,12 +70,14 @@ export function httpTransport(plan: TransportPlan): Transport {
     const opened = await post("open", isOpened, { body: plan.hello });
     session = opened.session;
     hear(opened.packets);
-    while (!closed) {
+    for (let busy = false; !closed; ) {
       const n = ++polls;
       const body = encodeValue({ session, n });
       const alone = (): Promise<Bytes[]> =>
         post("poll", Array.isArray, { body, waitMs: POLL_WAIT_MS });
-      const packets = await sharePoll(plan, { session, n, interrupt }, alone);
+      const packets = await sharePoll(plan, { session, n, busy, interrupt }, alone);
+      // The echo of an interruption is not work.
+      busy = packets.some(({ length }) => length > INTERRUPTION.length);
       if (!packets.length) plan.heard();
       hear(packets);
     }
@@ -83,7 +87,8 @@ export function httpTransport(plan: TransportPlan): Transport {
     while (queue.length) {
       const body = encodeValue({ session, n: ++uploads, packets: takeUpload(queue) });
       const keepalive = closed && body.length < KEEPALIVE_BYTES;
-      hear(await post("send", Array.isArray, { body, keepalive }));
+      // Only the farewell counts. The first release puts mail before it, out of turn with the polls.
+      hear((await post<Bytes[]>("send", Array.isArray, { body, keepalive })).slice(-1));
     }
     uploading = undefined;
   }
@@ -95,7 +100,7 @@ export function httpTransport(plan: TransportPlan): Transport {
   }
 
   /** Any answer from the room ends a poll, and a probe gets one. */
-  const interrupt = (): void => send(encodeValue([{ type: "probe", tag: 0 }]));
+  const interrupt = (): void => send(INTERRUPTION);
 
   poll().catch(fail);
   return {

@@ -16,6 +16,8 @@ const POLLS_ALONE = 2;
 interface Poll {
   session: string;
   n: number;
+  /** The poll before it brought something. */
+  busy: boolean;
   /** Makes the room answer. */
   interrupt(): void;
 }
@@ -24,7 +26,8 @@ type Rider = Poll & Deferred<Bytes[]> & { plan: TransportPlan };
 type Answer = { answer: Bytes } | { error: ErrorBody };
 
 interface Deployment {
-  alone: number;
+  /** Oldest first. */
+  alone: Set<Poll>;
   /** Those who wait for the next shared request. */
   waiting: Rider[];
   /** Set while one is out that has space for more. It ends that one early. */
@@ -33,7 +36,8 @@ interface Deployment {
 
 const deployments = /* @__PURE__ */ new Map<string, Deployment>();
 
-async function pollFor(riders: Rider[]): Promise<void> {
+/** `ended` is called before any rider hears of its answer, and polls again. */
+async function pollFor(riders: Rider[], ended: () => void): Promise<void> {
   const { url, options } = (riders[0] as Rider).plan;
   const polls = riders.map(({ plan, session, n }) => ({
     room: plan.room,
@@ -44,7 +48,7 @@ async function pollFor(riders: Rider[]): Promise<void> {
   const init = { method: "POST", body: encodeValue(polls), waitMs: POLL_WAIT_MS };
   try {
     const isRight = (answers: Answer[]): boolean => answers.length === riders.length;
-    const answers = await requestValue(`${url}/polls`, options, isRight, init);
+    const answers = await requestValue(`${url}/polls`, options, isRight, init).finally(ended);
     for (const [i, each] of answers.entries()) {
       if ("error" in each) riders[i]?.reject(fromBody(each.error));
       else riders[i]?.resolve(decodeValue(each.answer, true) as Bytes[]);
@@ -60,14 +64,18 @@ async function shuttle(deployment: Deployment): Promise<void> {
   const { waiting } = deployment;
   while (waiting.length) {
     const riders = waiting.splice(0, MAX_SHARED_POLLS);
-    const done = pollFor(riders);
-    if (riders.length === MAX_SHARED_POLLS) continue;
-    deployment.recall = () => {
+    if (riders.length === MAX_SHARED_POLLS) {
+      pollFor(riders, () => {});
+      continue;
+    }
+    const pastRecall = (): void => {
       deployment.recall = () => {};
+    };
+    deployment.recall = () => {
+      pastRecall();
       riders[0]?.interrupt();
     };
-    await done;
-    deployment.recall = () => {};
+    await pollFor(riders, pastRecall);
     // Its riders are about to poll again, and go together with whoever has come meanwhile.
     await afterPromises();
   }
@@ -80,11 +88,22 @@ export function sharePoll(
   alone: () => Promise<Bytes[]>,
 ): Promise<Bytes[]> {
   if (!globalThis.location || !plan.serverHas("polls")) return alone();
-  const deployment = deployments.get(plan.base) ?? { alone: 0, waiting: [], recall: undefined };
+  const deployment = deployments.get(plan.base) ?? {
+    alone: new Set<Poll>(),
+    waiting: [],
+    recall: undefined,
+  };
   deployments.set(plan.base, deployment);
-  if (deployment.alone < POLLS_ALONE) {
-    deployment.alone++;
-    return alone().finally(() => deployment.alone--);
+  // Each answer ends a shared request for all, so a busy room takes the place of a quiet one.
+  const full = deployment.alone.size >= POLLS_ALONE;
+  const quiet = full && poll.busy && [...deployment.alone].find(({ busy }) => !busy);
+  if (quiet) {
+    deployment.alone.delete(quiet);
+    quiet.interrupt();
+  }
+  if (quiet || !full) {
+    deployment.alone.add(poll);
+    return alone().finally(() => deployment.alone.delete(poll));
   }
   const rider = { ...poll, ...deferred<Bytes[]>(), plan };
   deployment.waiting.push(rider);

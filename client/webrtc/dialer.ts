@@ -199,7 +199,10 @@ export class Dialer {
 
   #check(attempt: Attempt): void {
     const { pc, reliable } = attempt;
-    const open = pc.connectionState === "connected" && reliable.readyState === "open";
+    // Firefox is "connecting" again while it sets up a new track, and the channel goes on meanwhile.
+    const connected =
+      pc.connectionState === "connected" || (this.open && pc.connectionState === "connecting");
+    const open = connected && reliable.readyState === "open";
     if (reliable.readyState === "closed" || pc.connectionState === "failed") {
       this.#fail(this.#diagnose(attempt));
     } else if (open !== this.open) {

@@ -16,7 +16,7 @@ import type { Data } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
 import { Dialer, noWebRtc, type RtcOptions } from "./dialer.ts";
 import type { Signal } from "./negotiation.ts";
-import { readChannel, Stream } from "./stream.ts";
+import { readChannel, Stream } from "./stream/stream.ts";
 
 export interface LinkOptions extends RtcOptions {
   readWriteInterface: ReadWriteInterface;
@@ -92,7 +92,7 @@ export class Link {
   }
 
   get bufferedAmount(): number {
-    return unwrapped(this).#stream.sender.buffered;
+    return unwrapped(this).#stream.buffered;
   }
 
   /** Holds the message until the other side has it, however often the link reconnects. */
@@ -101,7 +101,7 @@ export class Link {
   }
 
   flush(): Promise<void> {
-    return unwrapped(this).#stream.sender.flush();
+    return unwrapped(this).#stream.flush();
   }
 
   /** Resolves once connected, or after five seconds without. It goes on trying until `disconnect`. */

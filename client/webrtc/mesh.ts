@@ -1,10 +1,13 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { addAndReplay, errorChannel, Listeners, type Subscribe } from "../events.ts";
+import { addAndReplay, errorChannel, Listeners, reported, type Subscribe } from "../events.ts";
 import { Incoming } from "../incoming.ts";
+import { internalsOf } from "../room/internals.ts";
 import type { Data, Room } from "../room/types.ts";
 import { sendAfterClose } from "../tx.ts";
-import { MAX_MESSAGE_BYTES } from "./chunks.ts";
-import { openPeer } from "./peer.ts";
+import { MeshStreams, type StreamInfo } from "./mesh-streams.ts";
+import { labelOf, type OpenPeer, openPeer } from "./peer.ts";
+import { Places } from "./places.ts";
+import { MAX_MESSAGE_BYTES } from "./stream/frames.ts";
 import type { PeerOptions, PeerTx } from "./types.ts";
 
 export interface MeshOptions extends PeerOptions {
@@ -21,7 +24,17 @@ export interface Mesh {
   onMessage: Subscribe<[data: Data, info: { from: string }]>;
   /** A new listener also hears of the peers who are here already. */
   onPeerJoin: Subscribe<[peerId: string, tx: PeerTx]>;
+  /** After all that the peer had sent has come. */
   onPeerLeave: Subscribe<[peerId: string]>;
+  /** Sends the stream's tracks to those who are here, and to those who come later. */
+  addStream(stream: MediaStream, meta?: unknown): void;
+  removeStream(stream: MediaStream): void;
+  /** Swaps a track of a stream that was added, with no renegotiation. */
+  replaceTrack(track: MediaStreamTrack, newTrack: MediaStreamTrack): Promise<void>;
+  /** A new listener also hears of the streams that are here already. */
+  onStream: Subscribe<[stream: MediaStream, info: StreamInfo]>;
+  /** It was removed, its peer left, or the connection broke. After a break a new stream follows. */
+  onStreamRemoved: Subscribe<[stream: MediaStream, info: StreamInfo]>;
   /** The errors of all the connections, `gap` among them. */
   onError: Subscribe<[error: SignalboxError]>;
   close(): void;
@@ -29,78 +42,97 @@ export interface Mesh {
 
 /** A `connectPeer` to each member of the room, as they come and go. */
 export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
-  const { maxDirect = 16, label = "" } = options;
+  const peerOptions = { ...options, label: `mesh ${options.label ?? ""}` };
   const [onError, report] = errorChannel();
   const messages = new Incoming<[unknown, { from: string }]>(report);
   const joins = new Listeners<[string, PeerTx]>(report);
   const leaves = new Listeners<[string]>(report);
+  const streams = new MeshStreams(report);
+  const places = new Places(options.maxDirect ?? 16);
+  /** Also to members who have left, for as long as their mail is coming or waits for a listener. */
+  const connections = new Map<string, OpenPeer>();
   const peers = new Map<string, PeerTx>();
-  /** Those who have a place for a direct path, and how to start those who wait for one. */
-  const direct = new Set<string>();
-  const waiting = new Map<string, () => void>();
-  /** The size of what peers sent, and then left, before the app listened. */
-  let orphaned = 0;
   let listening = false;
   let closed = false;
 
   // Until the app listens, messages stay with their connections, which bound what a peer can pile up.
-  const listenTo = (tx: PeerTx, from: string): unknown =>
+  const listenTo = ({ tx }: OpenPeer, from: string): unknown =>
     tx.onMessage((data) => messages.deliver(0, data, { from }));
 
-  function release(id: string): void {
-    direct.delete(id);
-    for (const [next, dial] of waiting) {
-      if (direct.size >= maxDirect) return;
-      waiting.delete(next);
-      direct.add(next);
-      dial();
-    }
+  function connect(id: string): OpenPeer {
+    const known = connections.get(id);
+    if (known) return known;
+    const connection: OpenPeer = openPeer(
+      room,
+      id,
+      peerOptions,
+      places.for(id, () => connection.dial()),
+    );
+    const exclude = streams.include(id, connection.media);
+    connections.set(id, connection);
+    if (listening) listenTo(connection, id);
+    connection.tx.onError(report);
+    connection.tx.onClose(() => {
+      connections.delete(id);
+      exclude();
+      depart(id);
+    });
+    return connection;
   }
 
-  function add(id: string): void {
-    function claim(): boolean {
-      if (direct.size < maxDirect) direct.add(id);
-      if (direct.has(id)) waiting.delete(id);
-      else waiting.set(id, dial);
-      return direct.has(id);
-    }
-    const place = { claim, isFull: () => waiting.has(id), release: () => release(id) };
-    const { tx, stream, dial } = openPeer(room, id, { ...options, label: `mesh ${label}` }, place);
+  function arrive(id: string): void {
+    if (peers.has(id)) return;
+    const { tx } = connect(id);
     peers.set(id, tx);
-    if (listening) listenTo(tx, id);
-    tx.onError(report);
-    tx.onClose(() => {
-      for (const holder of [peers, direct, waiting]) holder.delete(id);
-      if (closed) return;
-      if (!listening && stream.incoming.held) {
-        orphaned += stream.incoming.held;
-        if (orphaned <= 2 * MAX_MESSAGE_BYTES) listenTo(tx, id);
-        else stream.gap();
-      }
-      release(id);
-      leaves.emit(id);
-    });
     joins.emit(id, tx);
   }
 
-  const unwatch = room.onPresence(({ type, id }) => {
-    if (type === "leave") peers.get(id)?.close();
-    else if (!peers.has(id)) add(id);
-  });
-  for (const id of room.peers.keys()) add(id);
+  function depart(id: string): void {
+    if (!peers.delete(id) || closed) return;
+    places.leave(id);
+    leaves.emit(id);
+  }
+
+  /** Word of a leave may overtake the leaver's mail. */
+  async function retire(id: string): Promise<void> {
+    await internalsOf(room)?.caughtUp();
+    const connection = connections.get(id);
+    if (!connection || room.peers.has(id)) return;
+    const held = [...connections.values()].reduce(
+      (sum, { stream }) => sum + stream.incoming.held,
+      0,
+    );
+    if (connection.stream.incoming.held && held <= 2 * MAX_MESSAGE_BYTES) connection.hangUp();
+    else connection.stream.conclude();
+    depart(id);
+  }
+
+  const stops = [
+    room.onPresence(({ type, id }) => (type === "leave" ? retire(id) : arrive(id))),
+    internalsOf(room)?.onUnclaimed(labelOf(peerOptions), (id) => {
+      if (room.peers.has(id) || id === room.id) return;
+      connect(id);
+      retire(id);
+    }),
+    // The connections end with the room by themselves, and report what they had not delivered.
+    internalsOf(room)?.onClosing(stop),
+    room.onClose(stop),
+  ];
+  for (const id of room.peers.keys()) arrive(id);
 
   function stop(): void {
     closed = true;
-    unwatch();
-    unlink();
+    for (const each of stops) each?.();
   }
-  // The connections end with the room by themselves, and report what they had not delivered.
-  const unlink = room.onClose(stop);
+
+  function checkOpen(): void {
+    if (closed) throw sendAfterClose();
+  }
 
   return {
     peers,
     send(peerId, data) {
-      if (closed) throw sendAfterClose();
+      checkOpen();
       const tx = peers.get(peerId);
       if (!tx)
         throw new SignalboxError(
@@ -110,20 +142,32 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
       tx.send(data);
     },
     broadcast(data) {
-      if (closed) throw sendAfterClose();
+      checkOpen();
       for (const tx of peers.values()) tx.send(data);
     },
     onMessage(listener) {
-      if (!listening) peers.forEach(listenTo);
+      const unsubscribe = messages.listen(listener);
+      if (!listening) {
+        connections.forEach(listenTo);
+        for (const id of connections.keys()) if (!peers.has(id)) retire(id);
+      }
       listening = true;
-      return messages.listen(listener);
+      return unsubscribe;
     },
     onPeerJoin: (listener) => addAndReplay(joins, listener, [...peers], report),
     onPeerLeave: leaves.add,
+    addStream(stream, meta) {
+      checkOpen();
+      streams.add(stream, meta);
+    },
+    removeStream: (stream) => streams.remove(stream),
+    replaceTrack: (track, next) => reported(streams.replace(track, next), report),
+    onStream: streams.listen,
+    onStreamRemoved: streams.removed.add,
     onError,
     close() {
       stop();
-      for (const tx of peers.values()) tx.close();
+      for (const { tx } of connections.values()) tx.close();
     },
   };
 }

@@ -1,39 +1,38 @@
 /** `connectPeer`: a stream to one member, on the mailbox until a direct path opens. */
 import { tooLarge } from "../../protocol/batch.ts";
-import { coded, SignalboxError } from "../../protocol/errors.ts";
+import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
-import { Listeners } from "../events.ts";
-import { attach, attached } from "../host.ts";
+import { addAndReplay, Listeners, reported } from "../events.ts";
+import { now } from "../host.ts";
+import { internalsOf } from "../room/internals.ts";
 import { roomClosed } from "../room/room-client.ts";
 import type { Room } from "../room/types.ts";
 import { serviceOf, unreachable } from "../service.ts";
 import { sendAfterClose } from "../tx.ts";
 import { selectedCandidates } from "./candidates.ts";
-import { CHUNK_BYTES, type Chunk, type Notice, WINDOW_BYTES } from "./chunks.ts";
 import { Dialer } from "./dialer.ts";
+import { mailboxTo } from "./mailbox.ts";
 import { Media } from "./media.ts";
 import type { Signal } from "./negotiation.ts";
-import { type Cursors, readChannel, Stream } from "./stream.ts";
+import type { Place } from "./places.ts";
+import { CHUNK_BYTES, type Chunk, type Notice, WINDOW_BYTES } from "./stream/frames.ts";
+import { readChannel, Stream } from "./stream/stream.ts";
 import type { Path, PeerOptions, PeerTx } from "./types.ts";
 
 type Frame = Chunk & Notice & { signal?: Signal; datagram?: unknown; ping?: number; pong?: number };
 
 const PING_MS = 2000;
 
-/** A mesh's say in whether there may be a peer connection. */
-export interface Place {
-  /** Takes a place, if there is one. After a no, call `dial` when there is. */
-  claim(): boolean;
-  isFull(): boolean;
-  /** The peer has no place for us. */
-  release(): void;
-}
-
 export interface OpenPeer {
   tx: PeerTx;
   stream: Stream;
+  media: Media;
   dial(): void;
+  /** Ends the peer connection, and leaves the stream open. */
+  hangUp(): void;
 }
+
+export const labelOf = ({ label = "" }: PeerOptions): string => `signalbox.peer ${label}`;
 
 export function openPeer(
   room: Room,
@@ -41,13 +40,11 @@ export function openPeer(
   options: PeerOptions,
   place?: Place,
 ): OpenPeer {
-  const channel = room.channel(peerId, `signalbox.peer ${options.label ?? ""}`);
+  const channel = room.channel(peerId, labelOf(options));
   const peer = peerId.normalize();
   if (peer === room.id) throw new SignalboxError("bad_name", "A member cannot connect to itself");
-  // What the room's closed streams had received: the mailbox may still bring repeats.
-  const cursors = attached<Cursors>(room, "cursors") ?? new Map();
-  attach(room, "cursors", cursors);
-  const stream = new Stream(channel.send, cursors);
+  const mailbox = mailboxTo(room, peer, labelOf(options), channel, meet);
+  const stream = new Stream(mailbox);
   const media = new Media(stream.report);
   const paths = new Listeners<[Path]>(stream.report);
   const ups = new Listeners(stream.report);
@@ -59,13 +56,16 @@ export function openPeer(
   /** The way that our last description went. */
   let describedLive = true;
 
-  function receive(frame: Frame): unknown {
+  function receive(frame: Frame, mailed?: boolean): Promise<unknown> | undefined {
+    if (frame?.signal?.streams) media.theirMeta = { ...frame.signal.streams };
     if (frame?.signal) dialer.receive(frame.signal);
     if (frame?.datagram !== undefined) datagrams.emit(frame.datagram);
     if (frame?.ping) stream.notify({ pong: frame.ping });
     if (frame?.pong) pongs.emit(frame.pong);
-    if (frame?.bye && dialer.attempt?.opened) dialer.drop("The peer has closed its end");
-    return stream.receive(frame);
+    const handled = stream.receive(frame, mailed);
+    // One that was mailed may be from a run before the one that is connected.
+    if (frame?.bye && !mailed && dialer.attempt?.opened) dialer.drop("The peer has closed its end");
+    return handled;
   }
 
   /** Tells the app of a change of path, and of whether there is any path at all. */
@@ -83,7 +83,8 @@ export function openPeer(
     ...options,
     leader: room.id < peer,
     service: serviceOf(room),
-    wanted: () => room.isConnected && room.peers.has(peer) && (place?.claim() ?? true),
+    wanted: () =>
+      room.isConnected && mailbox.isOpen() && room.peers.has(peer) && (place?.claim() ?? true),
     declined: place?.release,
     // Setting up is live, which writes no rows, and starts again if a signal is lost. Later changes
     // are mail, because a lost one would leave a working connection stuck. A candidate goes the way
@@ -91,10 +92,16 @@ export function openPeer(
     signal(signal) {
       const live = signal.type === "hello" || !dialer.attempt?.opened;
       if (signal.sdp) describedLive = live;
-      channel.send({ signal }, { live: signal.candidate ? describedLive : live });
+      const streams =
+        signal.sdp && media.ourMeta.size ? Object.fromEntries(media.ourMeta) : undefined;
+      channel.send(
+        { signal: { ...signal, streams } },
+        { live: signal.candidate ? describedLive : live },
+      );
     },
     began({ pc, reliable, unreliable }) {
-      for (const each of [reliable, unreliable]) readChannel(each, receive);
+      readChannel(reliable, receive, true);
+      readChannel(unreliable, receive);
       media.use(pc);
     },
     async changed() {
@@ -109,20 +116,36 @@ export function openPeer(
   });
 
   function meet(): void {
-    stream.confirm();
+    if (stream.closed) return;
+    stream.reconsider();
     dialer.dial();
     show();
   }
 
-  channel.onMessage(receive);
-  channel.onGap((gap) => stream.gap(gap));
+  // The room is going, so what the peer has not confirmed cannot be known to reach its mailbox.
+  const closeWithRoom = (reason?: SignalboxError): void =>
+    stream.close(reason ?? (stream.buffered ? roomClosed() : undefined));
+
+  mailbox.listen(receive);
+  channel.onGap((gap) => {
+    stream.gap(gap);
+    stream.reconsider();
+  });
   channel.onUp(meet);
-  channel.onDown(() => show());
-  // The room has gone, so what the peer has not confirmed can no longer be handed to its mailbox.
-  channel.onClose((reason) => stream.close(reason ?? (tx.bufferedAmount ? roomClosed() : reason)));
-  const unwatch = room.onPresence(({ type, id }) => type === "join" && id === peer && meet());
+  channel.onDown(() => {
+    stream.reconsider();
+    show();
+  });
+  channel.onClose(closeWithRoom);
+  const stops = [
+    internalsOf(room)?.onClosing(closeWithRoom),
+    room.onPresence(({ type, id }) => {
+      if (id === peer && type === "join") meet();
+      if (id === peer && type === "leave") stream.reconsider();
+    }),
+  ];
   stream.closes.add(() => {
-    unwatch();
+    for (const stop of stops) stop?.();
     dialer.close();
     channel.close();
   });
@@ -130,23 +153,23 @@ export function openPeer(
 
   const roundTrip = (): Promise<number | undefined> =>
     new Promise((resolve) => {
-      const ping = performance.now();
+      const ping = now();
       const finish = (ms?: number): void => {
         clearTimeout(timer);
         unsubscribe();
         resolve(ms);
       };
       const timer = setTimeout(finish, PING_MS);
-      const unsubscribe = pongs.add((pong) => pong === ping && finish(performance.now() - ping));
+      const unsubscribe = pongs.add((pong) => pong === ping && finish(now() - ping));
       stream.notify({ ping });
     });
 
   const tx: PeerTx = {
     send: (data) => stream.send(data),
-    flush: () => stream.sender.flush(),
+    flush: () => stream.flush(),
     close: () => stream.close(),
     get bufferedAmount() {
-      return stream.sender.buffered;
+      return stream.buffered;
     },
     get path() {
       return path;
@@ -168,14 +191,13 @@ export function openPeer(
       if (lane?.readyState !== "open") channel.send({ datagram }, { live: true });
       else if (lane.bufferedAmount < WINDOW_BYTES / 8) lane.send(encodeValue({ datagram }));
     },
-    addTrack(track, ...streams) {
-      try {
-        media.add(track, streams);
-      } catch (cause) {
-        throw coded(cause, "rtc_failed", "The track was refused");
-      }
-    },
+    addTrack: (track, ...streams) => media.add(track, streams),
     removeTrack: (track) => media.remove(track),
+    replaceTrack: (track, next) => reported(media.replace(track, next), stream.report),
+    getSender: (track) => media.senderOf(track),
+    getReceiver: (track) => media.receiverOf(track),
+    onSender: (listener) =>
+      addAndReplay(media.senders, listener, media.allSenders(), stream.report),
     onMessage: stream.incoming.listen,
     onDatagram: datagrams.add,
     onTrack: media.added.listen,
@@ -187,7 +209,8 @@ export function openPeer(
     onError: stream.onError,
     onClose: stream.closes.add,
   };
-  return { tx, stream, dial: () => dialer.dial() };
+  const hangUp = (): void => dialer.drop("The peer has left");
+  return { tx, stream, media, dial: () => dialer.dial(), hangUp };
 }
 
 /** A TxLike to one member that is usable at once. Both members make the same call. */

@@ -5,7 +5,7 @@ import { DEFAULT_TIMEOUT_MS } from "../service.ts";
 import { flush, sendAfterClose, type TxLike } from "../tx.ts";
 import { Dialer, noWebRtc, type RtcOptions } from "./dialer.ts";
 import type { Signal } from "./negotiation.ts";
-import { readChannel, Stream } from "./stream.ts";
+import { readChannel, Stream } from "./stream/stream.ts";
 import type { RtcTx } from "./types.ts";
 
 /** Any field of `RTCConfiguration`, such as `iceServers`, may stand here directly. */
@@ -116,7 +116,7 @@ async function connect(
       if (draining) throw sendAfterClose();
       stream.send(data);
     },
-    flush: () => stream.sender.flush(),
+    flush: () => stream.flush(),
     close() {
       // What does not drain in time is reported by the stream.
       const end = (): void => stream.close();
@@ -124,7 +124,7 @@ async function connect(
       return draining;
     },
     get bufferedAmount() {
-      return stream.sender.buffered;
+      return stream.buffered;
     },
     onMessage: stream.incoming.listen,
     // It is up before anyone can listen, so a listener hears of that too.

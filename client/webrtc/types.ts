@@ -46,6 +46,13 @@ export interface PeerTx extends RtcTx {
   onDatagram: Subscribe<[data: Data]>;
   addTrack(track: MediaStreamTrack, ...streams: MediaStream[]): void;
   removeTrack(track: MediaStreamTrack): void;
+  /** Swaps a track that was added for one of the same kind, with no renegotiation. */
+  replaceTrack(track: MediaStreamTrack, newTrack: MediaStreamTrack): Promise<void>;
+  /** For a track of ours or of the peer's, while there is a peer connection. Each has `getStats`. */
+  getSender(track: MediaStreamTrack): RTCRtpSender | undefined;
+  getReceiver(track: MediaStreamTrack): RTCRtpReceiver | undefined;
+  /** Each peer connection has new senders, so set a track's bitrate here. */
+  onSender: Subscribe<[sender: RTCRtpSender, track: MediaStreamTrack]>;
   /** Fires again, with a new track, after a reconnection. */
   onTrack: Subscribe<[track: MediaStreamTrack, streams: readonly MediaStream[]]>;
   onTrackRemoved: Subscribe<[track: MediaStreamTrack]>;

@@ -64,7 +64,15 @@ export class Delivery {
       const mail = next?.read();
       seat.sent = next?.last ?? member.last;
       if (mail) reader.tell(mail);
+      this.#answerSync(reader);
     }
+    reader.save();
+  }
+
+  /** Has the reader told when all that waits for it now has gone out. A later call takes its place. */
+  sync(reader: Seated, tag: number): void {
+    reader.seat.sync = { tag, upTo: this.#room.members.find(reader.seat.id)?.last ?? 0 };
+    this.#answerSync(reader);
     reader.save();
   }
 
@@ -120,6 +128,13 @@ export class Delivery {
     if (outcome.batches) waiting.announceSpace(member.id);
     if (outcome.more) store.host.setAlarm(store.host.now());
     return outcome;
+  }
+
+  #answerSync(reader: Seated): void {
+    const { sync, sent = 0 } = reader.seat;
+    if (!sync || sent < sync.upTo) return;
+    reader.seat.sync = undefined;
+    reader.tell({ type: "synced", tag: sync.tag });
   }
 
   *#waiting(member: Member): Iterable<Mail> {

@@ -17,6 +17,8 @@ export interface Seat {
   unstoredLife?: string | undefined;
   /** Mail up to this number has gone out on this connection. Unset until it asks for mail. */
   sent?: number | undefined;
+  /** It wants to be told, under this tag, when mail up to `upTo` has gone out. */
+  sync?: { tag: number; upTo: number } | undefined;
   /** It holds mail that a full mailbox refused, and wants to hear of space. */
   blocked?: boolean;
 }

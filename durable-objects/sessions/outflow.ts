@@ -12,7 +12,7 @@ export interface Outlet {
   readonly pipe: Pipe;
   /** Something has begun to wait in memory for it, or nothing does any more. */
   onBacklog(backlogged: boolean): void;
-  /** What `admits` refused would now be admitted. */
+  /** What `admits` refused is worth asking for again. */
   onSpace?(): void;
   /** It is too far behind, and must be disconnected. */
   onOverrun(): void;
@@ -32,6 +32,8 @@ const PRESSED_STALL_MS = 10_000;
 /** How long the runtime may be full with nothing leaving it: more than 1 MiB takes at 10 KiB/s. */
 const JAM_MS = 120_000;
 const MAX_RETRY_MS = 64;
+/** One that only waits its turn is not stalled, and is woken this often, to tell its client so. */
+const IN_LINE_MS = 5000;
 
 interface Backlog {
   frames: WireData[];
@@ -52,6 +54,8 @@ export class Outflow {
   readonly #copies = new Map<Sized, number>();
   #bytes = 0;
   #movedAt = 0;
+  /** When something that was admitted last got on. */
+  #lineMovedAt = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(now: () => number, object: Pick<DurableObjectState, "abort">) {
@@ -80,7 +84,9 @@ export class Outflow {
   /** What is held for the outlet is getting on. */
   moved(outlet: Outlet): void {
     const backlog = this.#backlogs.get(outlet);
-    if (backlog) backlog.movedAt = this.#now();
+    if (!backlog) return;
+    backlog.movedAt = this.#now();
+    if (!backlog.wanted) this.#lineMovedAt = backlog.movedAt;
   }
 
   /** Whether there is space for this much more. If not, the outlet is told when there is. */
@@ -158,7 +164,13 @@ export class Outflow {
     for (const frame of sent) this.#count(backlog, frame, -1);
     const admitted = backlog.wanted > 0 && this.#hasSpace(outlet, backlog.wanted);
     if (sent.length || admitted) this.#movedAt = backlog.movedAt = now;
-    if (admitted) {
+    const inLine =
+      backlog.wanted > 0 &&
+      !frames.length &&
+      this.#bytes + backlog.wanted > ADMITTED_BYTES &&
+      this.#lineMovedAt > backlog.movedAt + IN_LINE_MS;
+    if (admitted || inLine) {
+      backlog.movedAt = now;
       backlog.wanted = 0;
       outlet.onSpace?.();
     }

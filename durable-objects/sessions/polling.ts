@@ -53,7 +53,8 @@ export class Polling {
     wire.state.uploads = n;
     for (const packet of packets) session.handle(packet);
     session.save();
-    return session.isOpen() ? [] : wire.take();
+    // Mail must not go this way, where it would overtake the answer to a poll that may yet be lost.
+    return session.isOpen() ? [] : wire.take().slice(-1);
   }
 
   /** Checks a poll, and gives the function that parks its socket. */

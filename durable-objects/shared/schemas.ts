@@ -72,6 +72,7 @@ const packet = list<ClientFrame>(
     v.object({ type: v.literal("meta"), meta: v.optional(bytes) }),
     v.object({ type: v.literal("lease"), ms: lease }),
     v.object({ type: v.literal("sweep") }),
+    v.object({ type: v.literal("sync"), tag: count }),
     v.object({ type: v.literal("bye") }),
     v.object({ type: v.literal("part"), size: count, bytes }),
     v.object({ type: v.literal("probe"), tag: count }),

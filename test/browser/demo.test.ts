@@ -103,6 +103,8 @@ test("on a phone, names, messages and files arrive as they are, and never as mar
   server,
 }) => {
   const [a, b] = await meet(visit, server, { viewport: { width: 375, height: 667 } });
+  const box = await a.getByLabel("Message", { exact: true }).boundingBox();
+  expect(box.y + box.height).toBeLessThan(667);
   await enter(a, "You are", MARKUP);
   await shows(b, "#people span").toEqual([MARKUP]);
   await enter(a, "Message", MARKUP + "w".repeat(200));
@@ -156,6 +158,48 @@ test("a pairing code leads into the room once both have seen the same digits", a
   }
   await shows(a, "#people small").toEqual(["here, direct"]);
   expect(b.url()).toBe(a.url());
+});
+
+test("a pairing whose other side leaves ends with a message", async ({ visit, server }) => {
+  const [a, b] = [await visit(server.url), await visit(server.url)];
+  await press(a, "Show a code");
+  await enter(b, "Pairing code", await a.innerText("#invitation b"));
+  await b.getByRole("dialog").waitFor();
+  await a.close();
+  await shows(b, "#problem").toEqual([expect.stringContaining("has left")]);
+  expect(await b.getByRole("dialog").isVisible()).toBe(false);
+});
+
+test("a link with one letter changed opens no room", async ({ visit, server }) => {
+  const link = (await visit(server.url)).url();
+  const page = await visit(link.replace(/(?<=sbk1_)./, (first) => (first === "a" ? "b" : "a")));
+  await shows(page, "#problem").toEqual([expect.stringContaining("mistyped")]);
+  expect(await page.locator("#app").isVisible()).toBe(false);
+});
+
+test("whoever takes another's name is told apart by key", async ({ visit, server }) => {
+  const [a, b] = await meet(visit, server);
+  const c = await visit(a.url());
+  await enter(b, "You are", "Alice");
+  await shows(a, "#people span").toContain("Alice");
+  await enter(c, "You are", "ali\u200bce");
+  await shows(a, "#people span").toEqual(Array(2).fill(expect.stringContaining("name shared")));
+  await enter(c, "Message", "It is me");
+  await shows(a, ".entry small").toEqual([expect.stringContaining("name shared")]);
+});
+
+test("the camera button shows a picture at the other end, and takes it away", async ({
+  visit,
+  server,
+}) => {
+  const [a, b] = await meet(visit, server);
+  await press(a, "Camera");
+  await shows(b, "figcaption").toEqual([await a.inputValue("#name")]);
+  await expect
+    .poll(() => b.locator("video").evaluate((video) => video.videoWidth))
+    .toBeGreaterThan(0);
+  await press(a, "Camera");
+  await shows(b, "figcaption").toEqual([]);
 });
 
 test("it has light and dark colours, a strict policy, and nothing from other hosts", async ({

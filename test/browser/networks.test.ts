@@ -49,6 +49,15 @@ test.for([8, 40])(
     );
     expect(outcome).toEqual([range(count).filter((n) => n !== 4), 0, 200]);
     await expect.poll(() => polls.size).toBe(count > 32 ? 4 : 3);
+
+    // A busy room polls by itself, and does not make all the others poll again.
+    let shared = 0;
+    page.on("request", (request) => request.url().endsWith("/polls") && shared++);
+    await page.evaluate(async () => {
+      for (let n = 0; n < 50; n++)
+        await new Promise((resolve) => rooms[0].onMessage(resolve) && rooms[0].send("a", n));
+    });
+    expect(shared).toBeLessThan(15);
   },
 );
 

@@ -243,7 +243,10 @@ test("a side that gives up after its confirm tells the peer", async () => {
   });
   const patient = secure(b, { verify: () => new Promise(() => {}), timeoutMs: Infinity });
   const errors = [secure(a, { verify: () => true, timeoutMs: 3000 }), patient].map(failureOf);
-  expect(await Promise.all(errors)).toMatchObject([{ code: "timeout" }, { code: "closed" }]);
+  expect(await Promise.all(errors)).toMatchObject([
+    { code: "not_verified", cause: { code: "timeout" } },
+    { code: "not_verified" },
+  ]);
 });
 
 test("a transport that throws leaves nothing buffered", async () => {

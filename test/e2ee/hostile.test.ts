@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { createIdentity, createKey, secure } from "../../client/e2ee/index.ts";
+import { SignalboxError } from "../../client/index.ts";
 import { collect, failureOf, range } from "../support/fixtures.ts";
 import { MODES, relay } from "./relay.ts";
 
@@ -58,6 +59,8 @@ async function attacked(mode, attack, target) {
   return { got, errors };
 }
 
+const IN_HANDSHAKE = expect.not.stringMatching(/^data/);
+
 describe.concurrent.for(Object.keys(MODES))("with %s", (mode) => {
   test.for(Object.keys(ATTACKS))("an operator who %s is caught", async (name, { expect }) => {
     const targets = range(FRAMES.length - 1, 1);
@@ -70,6 +73,7 @@ describe.concurrent.for(Object.keys(MODES))("with %s", (mode) => {
       for (const code of codes) {
         // A side that times out after its confirm tells the peer, whose error that is.
         if (code === "closed") expect(codes, where).toContain("timeout");
+        else if (code === "not_verified") expect([mode, where]).toEqual(["verify", IN_HANDSHAKE]);
         else expect(code, where).toMatch(/^(tampered|wrong_key|timeout|unreadable|NC_TX_SEND)$/);
       }
       if (where.startsWith("data")) expect(codes, where).toContain("tampered");
@@ -106,7 +110,8 @@ describe.concurrent.for(Object.keys(MODES))("with %s", (mode) => {
         for (const old of recorded)
           back(old.map((byte, i) => (i >= 19 && i < 35 ? frame[i - 16] : byte)));
     });
-    expect((await failureOf(secure(victim, options[1]))).code).toMatch(/tampered|wrong_key/);
+    const { code } = await failureOf(secure(victim, options[1]));
+    expect(code).toMatch(mode === "verify" ? "not_verified" : /tampered|wrong_key/);
   });
 });
 
@@ -158,6 +163,43 @@ test("someone in the middle who breaks off after our reveal gets no second guess
   expect(await failureOf(opening)).toMatchObject({ code: "not_verified" });
   expect(shown).toEqual([]);
 });
+
+test.for(["closes", "fails", "goes silent"])(
+  "a relay that %s once it has the commitment gets not_verified, and no free guess",
+  async (how) => {
+    const closes = [];
+    const [victim, middle] = relay((frame, { from, n, to }) => {
+      if (from === 0 || n !== 3) return to(frame);
+      if (how === "goes silent") return;
+      const reason = how === "fails" ? new SignalboxError("network", "Down") : undefined;
+      for (const close of closes) close(reason);
+    });
+    victim.onClose = (listener) => closes.push(listener) && (() => {});
+    const options = { verify: () => new Promise(() => {}), timeoutMs: 2000 };
+    secure(middle, options).catch(() => {});
+    expect(await failureOf(secure(victim, options))).toMatchObject({ code: "not_verified" });
+  },
+);
+
+test.for(Object.keys(MODES))(
+  "with %s, channels of two contexts cannot be crossed",
+  async (mode) => {
+    const options = await MODES[mode]();
+    const open = (contexts) =>
+      relay().map((end, i) => secure(end, { ...options[i], context: contexts[i] }));
+    for (const contexts of [
+      ["chat", "payments"],
+      ["chat", undefined],
+    ]) {
+      const errors = await Promise.all(open(contexts).map(failureOf));
+      for (const { code } of errors)
+        expect(code).toMatch(mode === "verify" ? /not_verified|wrong_key/ : "wrong_key");
+    }
+    const [a, b] = await Promise.all(open(["caf\u00e9", "cafe\u0301"]));
+    a.send("hello");
+    expect(await new Promise(b.onMessage)).toBe("hello");
+  },
+);
 
 test("no data moves before both have confirmed, and a no reaches both", async () => {
   for (const answer of [false, "yes", new Error("The dialog broke")]) {

@@ -12,6 +12,7 @@ test.for([
   [200, { "Content-Type": "text/html", "Cache-Control": "no-store" }, "<h1>Sign in</h1>"],
   [200, JSON_TYPE, "[]"],
   [200, JSON_TYPE, '{"status":"ok"}'],
+  [200, { ...JSON_TYPE, "Cache-Control": "no-store" }, '{"error":"login required"}'],
   [200, {}, ""],
   [204, {}, ""],
   [404, JSON_TYPE, '{"error":{"code":"not_found","message":"Sign in"}}'],

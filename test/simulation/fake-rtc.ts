@@ -1,10 +1,15 @@
 // Just enough of RTCPeerConnection for the path logic to run on the simulated clock.
 
+/** As in Chromium, a channel throws once it has queued this much. */
+const QUEUE_BYTES = 16 << 20;
+
 export function fakeRtc(world) {
   const all = [];
   const rtc = {
     /** Whether new connections can be made. */
     reachable: true,
+    /** Each byte that a channel has queued counts as this many, so that small histories fill it. */
+    inflation: 1,
     live: () => all.filter((pc) => pc.connectionState !== "closed" && pc.remote),
   };
 
@@ -21,17 +26,37 @@ export function fakeRtc(world) {
     }
 
     createDataChannel(_label, { id }) {
-      const send = (bytes) => {
-        this.flight.push(() => this.remote.channels[id].onmessage({ data: bytes.slice().buffer }));
+      const channel = { readyState: "connecting", bufferedAmount: 0 };
+      channel.send = (bytes) => {
+        const size = bytes.length * rtc.inflation;
+        if (channel.readyState !== "open") throw new DOMException("Not open", "InvalidStateError");
+        if (this.refuses || channel.bufferedAmount + size > QUEUE_BYTES) {
+          this.refuses = false;
+          throw new DOMException("The send queue is full", "OperationError");
+        }
+        channel.bufferedAmount += size;
+        this.flight.push(() => {
+          channel.bufferedAmount -= size;
+          this.remote.channels[id].onmessage({ data: bytes.slice().buffer });
+          const { bufferedAmount, bufferedAmountLowThreshold: low } = channel;
+          if (bufferedAmount <= low && bufferedAmount + size > low) channel.onbufferedamountlow?.();
+        });
         world.after(1 + world.int(20), this.#carry);
       };
-      this.channels[id] = { readyState: "connecting", bufferedAmount: 0, send };
+      channel.close = () => {
+        channel.readyState = "closing";
+        this.dead = this.remote.dead = true;
+        for (const end of [this, this.remote])
+          world.after(world.int(100), () => end.become("failed"));
+      };
+      this.channels[id] = channel;
       return this.channels[id];
     }
 
     createOffer = async () => ({ type: "offer", sdp: this.sdp });
     createAnswer = async () => ({ type: "answer", sdp: this.sdp });
     addIceCandidate = async () => {};
+    getSenders = () => [];
     getStats = async () => new Map();
     restartIce = () => this.onnegotiationneeded();
 

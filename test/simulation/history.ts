@@ -202,6 +202,8 @@ class History {
     network.online = true;
     const httpOnly = options.includes("WebSocket");
     const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
+    // The released client never finds out that a socket passes only its heartbeats.
+    if (released && network.middlebox.up) network.cut();
     if (released || blocksAll) network.middlebox = {};
   }
 

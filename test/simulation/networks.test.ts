@@ -153,3 +153,79 @@ test.for([
       expect(aborts).toHaveLength(restarts);
     }),
 );
+
+describe("on a slow link", () => {
+  const inRoom = (run, options) => () =>
+    inWorld(1, async (world) => {
+      const server = new SimulatedServer(world, {}, options);
+      await run(world, (id, how) => join(world, server, id, how));
+    });
+
+  test(
+    "more live messages than it carries do not starve mail",
+    inRoom(async (world, enter) => {
+      const [slow, fast] = [await enter("slow", { link: SLOW }), await enter("fast")];
+      setInterval(() => fast.room.broadcast(new Uint8Array(1200)), 100);
+      await world.advance(30_000);
+      fast.room.send("slow", "mail");
+      expect(await timeUntil(world, () => slow.got.includes("mail"))).toBeLessThan(15_000);
+    }),
+  );
+
+  test.for(["upload", "download"])("members who wait their turn to %s stay connected", (way) =>
+    inRoom(async (world, enter) => {
+      const fast = await enter("fast");
+      const ends = [];
+      for (const i of range(32)) ends.push(await enter(`slow${i}`, { link: SLOW }));
+      for (const end of ends) {
+        if (way === "upload") end.room.send("fast", new Uint8Array(MiB));
+        else fast.room.send(end.room.id, new Uint8Array(MiB));
+      }
+      const arrived = () => [fast, ...ends].flatMap(({ got }) => got).length;
+      await timeUntil(world, () => arrived() === 32);
+      expect(arrived()).toBe(32);
+      expect([fast, ...ends].flatMap(({ downs }) => downs)).toEqual([]);
+    })(),
+  );
+
+  test.for([30_000, 60_000])("large mail passes a proxy that ends sockets at %i ms", (lifeMs) =>
+    inRoom(async (world, enter) => {
+      const slow = await enter("slow", { link: SLOW, middlebox: { lifeMs } });
+      (await enter("fast")).room.send("slow", new Uint8Array(MiB));
+      expect(await timeUntil(world, () => slow.got.length)).toBeLessThan(3 * lifeMs + 150_000);
+    })(),
+  );
+
+  test(
+    "which was fast once, small talk does not keep that belief alive",
+    inRoom(async (world, enter) => {
+      const [a, b] = [await enter("a"), await enter("b")];
+      for (const _ of range(8)) a.room.send("b", new Uint8Array(MiB));
+      setInterval(() => a.room.broadcast("cursor"), 1000);
+      await world.advance(60_000);
+      for (const way of [a.network.up, a.network.down]) Object.assign(way, SLOW);
+      await world.advance(60_000);
+      a.room.send("b", new Uint8Array(MiB).fill(7));
+      expect(await timeUntil(world, () => b.got.some(([first]) => first === 7))).toBeLessThan(
+        120_000,
+      );
+      expect(a.downs).toEqual([]);
+    }),
+  );
+
+  test(
+    "a released server's steady mail is a sign of life",
+    inRoom(
+      async (world, enter) => {
+        const [slow, fast] = [await enter("slow", { link: SLOW }), await enter("fast")];
+        for (const _ of range(40)) {
+          fast.room.send("slow", new Uint8Array(30_000));
+          await world.advance(100);
+        }
+        await timeUntil(world, () => slow.got.length === 40);
+        expect([slow.got.length, slow.downs]).toEqual([40, []]);
+      },
+      { released: true },
+    ),
+  );
+});

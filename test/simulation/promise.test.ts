@@ -4,6 +4,7 @@ import { joinRoom } from "../../client/index.ts";
 import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
 import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
+import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
 import { ON_SOCKETS } from "./middleboxes.ts";
@@ -60,6 +61,25 @@ test("a hundred histories of two peers keep it across every change of path", asy
     runPathHistory,
   );
   expect(results.reduce((sum, { pathChanges }) => sum + pathChanges, 0)).toBeGreaterThan(400);
+});
+
+test.for([
+  "the two ends stalled",
+  "a flushed message was lost in silence",
+  "a message was lost though its sender stayed",
+  "a message came again after a clean close",
+])("in the released version's peers it finds that %s", async (complaint) => {
+  const parts = ["client/index.ts", "client/webrtc/index.ts"].map(importReleased);
+  const released = Object.assign({}, ...(await Promise.all(parts)));
+  let found = "";
+  for (let seed = 1; seed < 1000 && !found.includes(complaint); seed++) {
+    found = await runPathHistory(seed, released).then(String, String);
+  }
+  expect(found).toContain(complaint);
+});
+
+test("mail in an upload's answer does not overtake a poll whose answer is lost", async () => {
+  expect((await runHistory(812)).handled).toBeGreaterThan(0);
 });
 
 test("a seed repeats its history", async () => {

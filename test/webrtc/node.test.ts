@@ -1,6 +1,8 @@
 import { createHmac } from "node:crypto";
 import { expect } from "vitest";
+import { RTCPeerConnection } from "werift";
 import { connectPeer, getIceServers, rtcInitiator } from "../../client/webrtc/index.ts";
+import { startCoturn } from "../support/coturn.ts";
 import { collect, failureOf, sleep, test } from "../support/fixtures.ts";
 
 test("without WebRTC, connectPeer stays on the mailbox and the others say why they cannot", async ({
@@ -17,6 +19,22 @@ test("without WebRTC, connectPeer stays on the mailbox and the others say why th
   for (const tx of [one, two])
     await expect.poll(async () => (await tx.stats()).reason).toContain("no RTCPeerConnection");
   expect(await failureOf(rtcInitiator(one))).toMatchObject({ code: "rtc_unavailable" });
+});
+
+test("with werift, Node goes direct", async ({ server, join, own }) => {
+  // Given no STUN server, werift would ask a public one.
+  const urls = own(await startCoturn("unused")).url.replace("turn", "stun");
+  const rtcConfig = { iceServers: [{ urls }], iceAdditionalHostAddresses: ["127.0.0.1"] };
+  const options = { RTCPeerConnection, rtcConfig };
+  const [a, b] = [await join(server, "a"), await join(server, "b")];
+  const ends = [own(connectPeer(a, "b", options)), own(connectPeer(b, "a", options))];
+  const errors = ends.map((tx) => collect(tx.onError));
+  const got = collect(ends[1].onMessage);
+  await expect.poll(() => ends.map(({ path }) => path)).toEqual(["direct", "direct"]);
+  const sizes = [0, 10, 200_000, 10];
+  for (const size of sizes) ends[0].send(new Uint8Array(size));
+  await expect.poll(() => got.map(({ length }) => length)).toEqual(sizes);
+  expect([b.deliveredUpTo, ...errors]).toEqual([0, [], []]);
 });
 
 test.for([

@@ -63,7 +63,7 @@ const admitSession = (
 async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): Promise<unknown[]> {
   const started = entries.map(async ({ room: given, token, ...entrance }): Promise<Poll> => {
     const room = checkName(given, "room name");
-    await admitSession(c, room, entrance.session, await authenticate(c, room, token));
+    await admitSession(c, room, entrance.session, await authenticate(c, room, { token }));
     return startPoll(roomNamed(c, room), entrance);
   });
   const answers = started.map((poll) =>

@@ -17,7 +17,7 @@ function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
   return leaves && "from" in earlier && earlier.from === frame.id;
 }
 
-const IN_ORDER: ServerFrame["type"][] = ["welcome", "mail", "gap", "live", "mark"];
+const IN_ORDER: ServerFrame["type"][] = ["welcome", "mail", "gap", "live", "mark", "synced"];
 
 export class PacedLink {
   readonly #session: SessionOfMember<unknown>;
@@ -26,7 +26,7 @@ export class PacedLink {
   /** What the pacer has not finished with, by each packet's first frame. */
   readonly #waiting: { packet: Bytes; frame: ServerFrame }[] = [];
   /** The packet that is coming in parts. Until the room has space for it, echoes are withheld. */
-  #upload: { length: number; admitted: boolean } | undefined;
+  #upload: { length: number; admitted: boolean; early: Bytes[] } | undefined;
   #owedEcho: number | undefined;
   /** Bytes that have moved either way, and earn the frames that pace them a free pass. */
   #credit = 0;
@@ -47,8 +47,9 @@ export class PacedLink {
     });
   }
 
-  get busy(): boolean {
-    return this.#pacer.busy;
+  /** One piece of mail may wait here, so that live messages do not starve it. The rest is in storage. */
+  get holdsMail(): boolean {
+    return this.#waiting.some(({ frame }) => frame.type === "mail");
   }
 
   /** Answers and presence go ahead of the messages that wait. */
@@ -86,26 +87,46 @@ export class PacedLink {
     } else {
       const limit = maxFrameBytes(room.limits.MAX_MESSAGE_BYTES);
       if (frame.size > limit) throw tooLarge("packet", frame.size, limit);
-      this.#upload ??= { length: frame.size, admitted: false };
-      const packet = this.#assembler.add({ size: this.#upload.length, bytes: frame.bytes });
-      if (!packet) return undefined;
-      if (this.#upload.admitted) memory.release(this.#upload);
-      this.#upload = undefined;
-      return packet;
+      // A copy, since a view would keep all of the packet that it came in.
+      return this.#assemble(frame.size, frame.bytes.slice());
     }
     return undefined;
+  }
+
+  #assemble(length: number, bytes: Bytes): Bytes | undefined {
+    const { memory } = this.#session;
+    this.#upload ??= { length, admitted: false, early: [] };
+    const upload = this.#upload;
+    const packet = this.#assembler.add({ size: upload.length, bytes });
+    if (packet) {
+      for (const held of [upload, ...upload.early]) memory.release(held);
+      this.#upload = undefined;
+    } else if (!upload.admitted) {
+      upload.early.push(bytes);
+      memory.hold(bytes);
+    }
+    return packet;
   }
 
   resume(): void {
     const { memory } = this.#session;
     const upload = this.#upload;
     if (upload && !upload.admitted) {
-      if (!memory.admits(upload.length)) return;
+      if (!memory.admits(upload.length)) {
+        // It answers no probe, but shows that the wait is not a dead link's silence.
+        if (this.#owedEcho !== undefined) this.#echo(0);
+        return;
+      }
       upload.admitted = true;
+      for (const part of upload.early.splice(0)) memory.release(part);
       memory.hold(upload);
     }
     if (this.#owedEcho === undefined) return;
-    this.#session.write(encodeValue([{ type: "echo", tag: this.#owedEcho }]));
+    this.#echo(this.#owedEcho);
     this.#owedEcho = undefined;
+  }
+
+  #echo(tag: number): void {
+    this.#session.write(encodeValue([{ type: "echo", tag }]));
   }
 }

@@ -121,6 +121,9 @@ function handle(session: NativeSession & Seated, frame: ClientFrame): ServerFram
     case "sweep":
       room.promptSweep(session);
       break;
+    case "sync":
+      room.delivery.sync(session, frame.tag);
+      break;
     case "bye":
       session.hangUp();
       break;
@@ -185,7 +188,7 @@ export const native: MemberDialect<NativeParams, State> = {
     write(session, [frame], packet);
   },
 
-  hasWindow: (session) => hasSpace(session.state.marks) && !links.get(session)?.busy,
+  hasWindow: (session) => hasSpace(session.state.marks) && !links.get(session)?.holdsMail,
   onSpace: (session) => links.get(session)?.resume(),
   farewell: errorPacket,
 };
