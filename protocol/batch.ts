@@ -5,7 +5,7 @@
  */
 import { type Bytes, encoder, fromUtf8, isWellFormed, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
-import { decodeValue, encodeValue } from "./value.ts";
+import { decodeValue, encodeParts } from "./value.ts";
 
 export const HEADER_BYTES = 6;
 export const NO_LABEL: Bytes = /* @__PURE__ */ new Uint8Array();
@@ -33,20 +33,25 @@ export class BatchWriter {
     // UTF-8 cannot carry half of a surrogate pair, but JSON's escapes can.
     const text = typeof data === "string" && isWellFormed(data) ? data : undefined;
     const raw = text === undefined ? viewOf(data) : undefined;
-    const source = text ?? raw ?? encodeValue(data);
-    let size = source.length;
+    const parts = text === undefined ? (raw ? [raw] : encodeParts(data)) : [];
+    let size = text?.length ?? 0;
+    for (const part of parts) size += part.length;
 
     if (size <= maxBytes) {
       this.#reserve(start + (text ? size * 3 : size));
-      if (typeof source !== "string") this.#buffer.set(source, start);
-      else size = encoder.encodeInto(source, this.#buffer.subarray(start)).written;
+      if (text) size = encoder.encodeInto(text, this.#buffer.subarray(start)).written;
+      let offset = start;
+      for (const part of parts) {
+        this.#buffer.set(part, offset);
+        offset += part.length;
+      }
     }
     if (size > maxBytes) throw tooLarge("message", size, maxBytes);
 
     const buffer = this.#buffer;
     let at = this.size;
     for (let shift = 24; shift >= 0; shift -= 8) buffer[at++] = size >> shift;
-    buffer[at++] = source === text ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
+    buffer[at++] = text !== undefined ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
     buffer[at++] = label.length;
     if (label.length) buffer.set(label, at);
     this.size = start + size;

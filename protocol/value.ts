@@ -17,6 +17,12 @@ function refuse(what: string): never {
 
 /** Refuses whatever JSON would silently change, except object properties that are `undefined`. */
 export function encodeValue(root: unknown): Bytes {
+  const parts = encodeParts(root);
+  return parts.length > 1 ? concat(parts) : (parts[0] as Bytes);
+}
+
+/** The encoding in pieces, for a caller that copies them itself. The bytes are still the value's own. */
+export function encodeParts(root: unknown): Bytes[] {
   const blobs: Bytes[] = [];
   let offset = 0;
 
@@ -47,7 +53,7 @@ export function encodeValue(root: unknown): Bytes {
 
   try {
     const json = write(root, 0);
-    return blobs.length ? concat([toUtf8(`${json}\n`), ...blobs]) : toUtf8(json);
+    return [toUtf8(blobs.length ? `${json}\n` : json), ...blobs];
   } catch (cause) {
     throw coded(cause, "bad_value", "Unreadable value");
   }

@@ -8,7 +8,7 @@ import { type Frame, type FrameOf, type Offer, PIECE_BYTES } from "./frames.ts";
 
 /** What is asked for may queue ahead of another file, so on a slow path it is little. */
 const MIN_WINDOW = 4 * PIECE_BYTES;
-const MAX_WINDOW = 128 * PIECE_BYTES;
+const MAX_WINDOW = 64 * PIECE_BYTES;
 const QUEUE_MS = 500;
 
 export class Download {

@@ -67,6 +67,41 @@ test("a plain page on another origin needs one import and no build", async ({
   expect(await page.evaluate(load, server.url)).toEqual(["function", "function", "function"]);
 });
 
+/** Opens an HTML example as a page of its own, and holds it to the length that the manual aims at. */
+async function openExample(openPage, html, hash = "") {
+  expect(html.trim().split("\n").length).toBeLessThan(30);
+  const page = await openPage();
+  await page.evaluate((hash) => Object.assign(location, { hash }), hash);
+  await page.setContent(html);
+  return page;
+}
+
+test("the group call shows each member the others, until they leave", async ({
+  serve,
+  openPage,
+}) => {
+  const [html] = examplesIn("docs/webrtc.md", "html", await serve({ STUN_URLS: "" }));
+  const playing = (page) =>
+    page.$$eval("video", (videos) => videos.map((video) => video.videoWidth > 0 && video.title));
+  const pages = [];
+  while (pages.length < 3) pages.push(await openExample(openPage, html));
+  for (const page of pages) await expect.poll(() => playing(page)).toEqual(["Guest", "Guest"]);
+  await pages[2].goto("about:blank");
+  await expect.poll(() => playing(pages[0])).toEqual(["Guest"]);
+});
+
+test("the file drop gives the other page a link to the file", async ({ serve, openPage }) => {
+  const [, html] = examplesIn("docs/webrtc.md", "html", await serve({ STUN_URLS: "" }));
+  const [a, b] = await Promise.all(["#a", "#b"].map((hash) => openExample(openPage, html, hash)));
+  const file = { name: "<b>notes.txt", mimeType: "text/plain", buffer: Buffer.alloc(3e6, "text") };
+  await a.waitForFunction(() => document.querySelector("input").onchange);
+  await a.setInputFiles("input", file);
+  expect(await b.innerText("a")).toBe(file.name);
+  const text = await b.$eval("a", async ({ href }) => (await fetch(href)).text());
+  expect(text === file.buffer.toString()).toBe(true);
+  await expect.poll(() => a.$eval("progress", ({ value }) => value)).toBe(1);
+});
+
 test("the React example shows each message once, under StrictMode", async ({
   server,
   openPage,

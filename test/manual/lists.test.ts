@@ -49,6 +49,7 @@ const EXPORTS = {
     "HandshakeserverConnector SignalboxError createCode flush getPresence joinRoom mkMailbox redeemCode",
   "webrtc/index.ts": "Link connectPeer getIceServers joinMesh rtcInitiator rtcResponder",
   "e2ee/index.ts": "createIdentity createKey importIdentity openInbox request secure sendSealed",
+  "files/index.ts": "openFiles",
   "trystero/index.ts": "getOccupants getRelaySockets joinRoom selfId",
   "token.ts": "createToken",
 };

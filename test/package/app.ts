@@ -1,6 +1,7 @@
 // A user's program, which is type-checked and run beside the installed package.
 import { joinRoom, type Room, type TxLike } from "signalbox";
 import { createKey, secure } from "signalbox/e2ee";
+import { openFiles } from "signalbox/files";
 import { createToken } from "signalbox/token";
 import { getOccupants } from "signalbox/trystero";
 import { connectPeer } from "signalbox/webrtc";
@@ -23,6 +24,9 @@ export async function main(url: string): Promise<void> {
   const [a, b] = await Promise.all(ends.map((tx) => secure(tx, { key })));
   await a.send(`hello from ${rooms[0].id}`);
   console.log(await new Promise(b.onMessage), ...occupants);
+  const [giver, taker] = [openFiles(a), openFiles(b)];
+  taker.onFile((file) => file.blob());
+  await giver.send(new Blob(["a file"]));
   for (const each of [...ends, ...rooms]) {
     await each.flush?.();
     each.close?.();

@@ -45,6 +45,8 @@ export class Sender {
   #peer: "unknown" | "first release" | "current" = "unknown";
   /** This tick's messages, if they go as a batch. */
   #open: BatchWriter | undefined;
+  /** A batch is mostly as large as the one before it, and growing a buffer is dear. */
+  #capacity = 0;
   /** The last chunk that has gone out, that the peer has, and that its mailbox has been given. */
   #sent = 0;
   #acked = 0;
@@ -74,7 +76,7 @@ export class Sender {
   /** The room batches its mail itself, and acknowledges it message by message. */
   send(data: unknown): void {
     if (this.#route !== "mailbox" && this.#peer === "current") {
-      const writer = this.#open ?? new BatchWriter();
+      const writer = this.#open ?? new BatchWriter(this.#capacity);
       writer.add(data, NO_LABEL, MAX_MESSAGE_BYTES);
       if (!this.#open) queueMicrotask(() => this.#closeBatch());
       this.#open = writer;
@@ -168,6 +170,8 @@ export class Sender {
     const writer = this.#open;
     if (!writer) return;
     this.#open = undefined;
+    this.#capacity = Math.min(writer.size, CHUNK_BYTES);
+    writer.trim();
     this.#log.append(writer.bytes(), true);
     this.pump();
   }

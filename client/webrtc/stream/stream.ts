@@ -62,7 +62,8 @@ export class Stream {
     this.#sender = new Sender(this.#run, {
       mail: mailbox && ((chunk) => mailbox.send(chunk)),
       mailFlows: () => mailbox?.isUp() ?? false,
-      direct: (chunk) => this.#sendDirect(chunk),
+      // Only a peer that takes batches takes a notice on a chunk.
+      direct: (chunk) => this.#sendDirect(chunk.batch ? { ...this.#takeDue(), ...chunk } : chunk),
       directBuffered: () => this.#channel?.bufferedAmount ?? 0,
       ask: (question) => this.#announce({ question }),
       failed: (cause) => this.close(coded(cause, "rtc_failed", "Sending failed")),
@@ -190,17 +191,23 @@ export class Stream {
     return handled;
   }
 
-  /** One notice for each tick. */
+  /** One notice for each tick, which rides on a chunk if one goes first. */
   #announce(extra?: Partial<Notice>): void {
     if (!this.#due) {
       queueMicrotask(() => {
-        const notice = { ...this.#notice(), ...this.#due };
-        this.#due = undefined;
-        this.#unconfirmedBytes = 0;
-        if (!this.closed) this.notify(notice);
+        const notice = this.#takeDue();
+        if (notice && !this.closed) this.notify(notice);
       });
     }
     this.#due = { ...this.#due, ...extra };
+  }
+
+  #takeDue(): Notice | undefined {
+    if (!this.#due) return undefined;
+    const notice = { ...this.#notice(), ...this.#due };
+    this.#due = undefined;
+    this.#unconfirmedBytes = 0;
+    return notice;
   }
 
   #notice(): Notice {
