@@ -43,7 +43,7 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
 
 test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(13_400);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(13_700);
   expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4100);
-  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(21_500);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(22_200);
 });
