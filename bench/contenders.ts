@@ -30,6 +30,15 @@ async function signalbox(entry = "worker/index.ts", client = today) {
       await room.send(id, "hello");
       room.close();
     },
+    async joinFeed(name, id, onData) {
+      // The released version has no feeds, and races with its broadcast.
+      if (!client.openFeed) return this.join(name, id, onData);
+      const room = await joinRoom(server.url, name, { id });
+      const feed = client.openFeed(room);
+      if (id !== "0") feed.subscribe(onData);
+      await feed.history();
+      return { broadcast: feed.publish, close: () => room.flush().then(room.close) };
+    },
     async join(name, id, onData) {
       const room = await joinRoom(server.url, name, { id });
       room.onMessage(onData);

@@ -1,8 +1,9 @@
 // The worst input that each default limit allows. Each sets its scene, and gives the work to measure.
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { joinRoom } from "../client/index.ts";
+import { joinRoom, openFeed } from "../client/index.ts";
 import { batch, openNative, openSocket } from "../test/support/sockets.ts";
+import { audience } from "./feeds.ts";
 import { range } from "./measure.ts";
 
 const MiB = 1 << 20;
@@ -60,6 +61,20 @@ export const EXTREMES = {
         await sender.ask("due", { type: "sweep" });
       }
     };
+  },
+
+  async "1 MB of entries to 1,000 subscribers, of which 100 never read"(server) {
+    const { burst, close } = await audience(server.url, true);
+    return () => burst(4000).then(close);
+  },
+
+  async "A full feed is read from its start"(server) {
+    const room = await joinRoom(server.url, "r");
+    const feed = openFeed(room);
+    for (const _ of range(240)) await feed.publish(new Uint8Array(MiB));
+    let left = 240;
+    const read = (resolve) => feed.subscribe(() => --left || resolve(), { last: Infinity });
+    return () => new Promise(read).then(room.close);
   },
 
   async "1,000 members with 2 KiB of meta, and their presence"(server) {

@@ -4,6 +4,7 @@ import { createKey, secure } from "../client/e2ee/index.ts";
 import { joinRoom } from "../client/index.ts";
 import { startSignalbox } from "../test/support/server.ts";
 import { gather } from "./crowd.ts";
+import { audience, catchUp } from "./feeds.ts";
 import { expecting, interleave, range, texts, timed } from "./measure.ts";
 import { startPage, timeSetUps } from "./set-ups.ts";
 
@@ -65,7 +66,15 @@ const COMPARISONS = {
       "a burst of 100,000": () => drain(url, 100_000, false),
       "a backlog of 10,000": () => drain(url, 10_000, true),
       "a backlog of 100,000": () => drain(url, 100_000, true),
+      "a feed of 100,000": () => catchUp(url, TEXTS),
     };
+  },
+  async "A feed to 900 readers, beside 100 others"(own) {
+    const entrant = async (stalling) => {
+      const { burst } = own(await audience(own(await startSignalbox()).url, stalling));
+      return () => burst(1000);
+    };
+    return { "that read": await entrant(false), "that do not": await entrant(true) };
   },
   "Members of one room": async (own) => ({
     "100 members": await populate(own, 1, 100),

@@ -78,6 +78,16 @@ const RACES = {
   "Broadcast to 100, burst": async (relay, share) => ({
     "deliveries/s": 100 * (await burst(relay, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
   }),
+  // The others have no feeds, and race with their broadcast.
+  async "Feed to 100, burst"(relay, share) {
+    const feeds = {
+      ...relay,
+      join: (...args) => (relay.joinFeed ?? relay.join).apply(relay, args),
+    };
+    return {
+      "deliveries/s": 100 * (await burst(feeds, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
+    };
+  },
   "Broadcast to 100, lone": (relay) => lone(relay, "broadcast", 100, 100),
   "Durable 64 KiB binary messages": async (relay) => ({
     "MB/s": ((await burst(relay, "send", BLOBS)) * BLOBS[0].length) / 1e6,

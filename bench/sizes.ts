@@ -5,6 +5,7 @@ import { buildSync } from "esbuild";
 
 const PARTS = {
   "joinRoom, mkMailbox": 'export { joinRoom, mkMailbox } from "./index.ts";',
+  "joinRoom, mkMailbox, openFeed": 'export { joinRoom, mkMailbox, openFeed } from "./index.ts";',
   HandshakeserverConnector: 'export { HandshakeserverConnector } from "./index.ts";',
   "joinRoom, connectPeer":
     'export { joinRoom } from "./index.ts"; export { connectPeer } from "./webrtc/index.ts";',

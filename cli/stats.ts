@@ -15,12 +15,17 @@ export interface StatsOptions {
 
 const WATCH_MS = 2000;
 
-function lineOf({ members, transports, mail, records }: Statistics): string {
+function lineOf({ members, transports, mail, feeds = [], records }: Statistics): string {
+  const total = (key: "entries" | "bytes"): number =>
+    feeds.reduce((sum, feed) => sum + feed[key], 0);
   const age = mail.oldest && `, the oldest from ${new Date(mail.oldest).toISOString()}`;
   return [
     `members: ${members.online} online, ${members.remembered} remembered`,
     `transports: ${transports.websocket} websocket, ${transports.http} http`,
     `mail: ${mail.messages} waiting, ${mail.bytes} bytes${age ?? ""}`,
+    ...(feeds.length
+      ? [`feeds: ${feeds.length}, ${total("entries")} entries, ${total("bytes")} bytes`]
+      : []),
     ...(records.count ? [`records: ${records.count}, ${records.bytes} bytes`] : []),
   ].join(" | ");
 }

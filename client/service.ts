@@ -68,6 +68,12 @@ export const unreachable = (cause?: unknown): SignalboxError =>
     cause,
   );
 
+export const outdated = (feature: string): SignalboxError =>
+  new SignalboxError(
+    "unsupported_version",
+    `This server has no ${feature}. Upgrade it to a newer Signalbox`,
+  );
+
 /** Whether trying again could end differently. */
 export const isPassing = ({ code }: ErrorBody): boolean =>
   isPlatformRefusal(code) ||
@@ -107,7 +113,12 @@ export interface RequestOptions {
 async function exchange(
   url: string,
   options: ServiceOptions,
-  { aborter = new AbortController(), waitMs = DEFAULT_TIMEOUT_MS, ...init }: RequestOptions = {},
+  {
+    aborter = new AbortController(),
+    waitMs = DEFAULT_TIMEOUT_MS,
+    headers,
+    ...init
+  }: RequestOptions = {},
 ): Promise<{ body: Bytes; ours: boolean; response: Response }> {
   const token = await tokenOf(options);
   let timer: Timer;
@@ -119,9 +130,9 @@ async function exchange(
   try {
     expectWithin(waitMs + (init.body?.length ?? 0) / SLOWEST_BYTES_PER_MS);
     // Without a token there is no header of ours, so a browser makes no preflight.
-    const headers: HeadersInit = token ? { Authorization: `Bearer ${token}` } : {};
+    const bearer: HeadersInit = token ? { Authorization: `Bearer ${token}` } : {};
     const response = await (options.fetch ?? fetch)(url, {
-      headers,
+      headers: { ...bearer, ...headers },
       ...init,
       signal: aborter.signal,
     });

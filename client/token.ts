@@ -8,8 +8,10 @@ import { requireWebCrypto } from "./host.ts";
 export interface TokenOptions {
   /** A room's name, or a prefix that ends in `*`. */
   room: string;
-  /** The name that the holder may use as its id. */
+  /** The name that the holder may use as its id, and as its user. */
   sub?: string | undefined;
+  /** The holder may join, watch and read, and may send nothing. */
+  readOnly?: boolean | undefined;
   /** The deployment's `AUTH_AUDIENCE`, if it has one. */
   aud?: string | undefined;
   /** One hour by default. */
@@ -26,14 +28,17 @@ export async function createToken(secret: string, options: TokenOptions): Promis
   }
   requireWebCrypto();
   const room = checkName(options?.room, "token's room");
-  const { ttlSeconds = 3600 } = options;
+  const { ttlSeconds = 3600, readOnly } = options;
   if (!(Number.isFinite(ttlSeconds) && ttlSeconds > 0)) {
     throw new SignalboxError("bad_request", "ttlSeconds must be a number above 0");
+  }
+  if (readOnly !== undefined && typeof readOnly !== "boolean") {
+    throw new SignalboxError("bad_request", "readOnly must be true or false");
   }
   const sub = options.sub === undefined ? undefined : checkName(options.sub, "token's sub");
   const exp = Math.ceil(Date.now() / 1000 + ttlSeconds);
 
-  const signed = `${part({ alg: "HS256", typ: "JWT" })}.${part({ room, sub, aud: options.aud, exp })}`;
+  const signed = `${part({ alg: "HS256", typ: "JWT" })}.${part({ room, sub, aud: options.aud, readOnly, exp })}`;
   const algorithm = { name: "HMAC", hash: "SHA-256" };
   const key = await crypto.subtle.importKey("raw", toUtf8(secret.trim()), algorithm, false, [
     "sign",

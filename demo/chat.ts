@@ -1,91 +1,71 @@
-/** Chat by sealed letters, which outlast a closed tab on either side. */
-import { type Identity, openInbox, sendSealed } from "signalbox/e2ee";
-import { addressOn, type Card } from "./cards.ts";
-import { nameOf } from "./names.ts";
-import { network, url } from "./network.ts";
-import { addEntry, element, say, showProblem } from "./page.ts";
+/** The chat: a secure feed, so that a reload, a latecomer and a closed tab all see the same history. */
+import { type Entry, openFeed, type Room } from "signalbox";
+import { secureFeed } from "signalbox/e2ee";
+import { type Card, nameOf } from "./names.ts";
+import { addEntry, byId, element, entryOf, say, showProblem } from "./page.ts";
 
-interface Sent {
-  letter: { id: string; card: Card; text: string };
-  state: HTMLElement;
-  /** How far it has got, for each address that it is for. */
-  steps: Map<string, "sending" | "stored" | "delivered">;
+interface Line {
+  /** By which the tab that wrote it knows it again. */
+  id: string;
+  card: Card;
+  text: string;
 }
 
-export interface Chat {
-  send(text: string): void;
-  /** From now on this member is written to, here or not. */
-  meet(card: Card): Promise<void>;
-}
+const PAGE = 30;
 
-function showState({ state, steps }: Sent): void {
-  const all = [...steps.values()];
-  const delivered = all.filter((step) => step === "delivered").length;
-  if (!all.length) say(state, "Kept in this tab until someone joins", "wait");
-  else if (delivered === all.length) say(state, "Delivered", "good");
-  else if (all.includes("sending")) say(state, "Waiting to be sent", "wait");
-  else if (delivered) say(state, `Delivered to ${delivered} of ${all.length}`, "wait");
-  else say(state, "Stored, waiting in the mailbox", "wait");
-}
+/** Gives the function that sends a line. */
+export async function openChat(
+  room: Room,
+  key: string,
+  card: Card,
+): Promise<(text: string) => void> {
+  const feed = await secureFeed(openFeed<Line>(room, { label: "chat" }), { key });
+  const [log, earlier] = [byId("log"), byId<HTMLButtonElement>("earlier")];
+  /** Our own lines, until the feed has given them their place. */
+  const waiting = new Map<string, HTMLElement>();
+  let oldest: string | undefined;
 
-export async function openChat(key: string, me: Identity, card: Card): Promise<Chat> {
-  const sent = new Map<string, Sent>();
-  const addresses = new Set<string>();
-  /** By address, the latest letter. Each waits for the one before, which keeps their order. */
-  const queues = new Map<string, Promise<void>>();
-
-  function post(address: string, content: object): Promise<void> {
-    const write = (): Promise<void> =>
-      sendSealed(url, address, content, { ...network, from: me, timeoutMs: Infinity });
-    const done = (queues.get(address) ?? Promise.resolve()).then(write, write);
-    queues.set(address, done);
-    return done;
+  function render({ data, from }: Entry<Line>): HTMLElement {
+    const text = element("span", typeof data?.text === "string" ? data.text : "");
+    if (from !== room.id) return entryOf(nameOf(from, data?.card), text);
+    return entryOf(undefined, text, say(element("small"), "Stored", "good"));
   }
 
-  function dispatch(message: Sent): void {
-    for (const address of addresses) {
-      message.steps.set(address, "sending");
-      post(address, message.letter).then(() => {
-        if (message.steps.get(address) === "sending") message.steps.set(address, "stored");
-        showState(message);
-      }, showProblem);
-    }
-    showState(message);
-  }
-
-  async function read(letter: Sent["letter"] & { receipt: string }, from: string): Promise<void> {
-    const message = sent.get(letter?.receipt);
-    if (message?.steps.has(from)) {
-      message.steps.set(from, "delivered");
-      showState(message);
-    } else if (typeof letter?.text === "string" && (await addressOn(key, letter.card)) === from) {
-      addEntry(nameOf(from, letter.card), element("span", letter.text));
-      post(from, { receipt: letter.id }).catch(showProblem);
+  /** Gives the cursor of the page's newest entry. */
+  async function showEarlier(): Promise<string | undefined> {
+    earlier.disabled = true;
+    try {
+      const { entries, more } = await feed.history({ before: oldest, limit: PAGE });
+      const fromBottom = log.scrollHeight - log.scrollTop;
+      earlier.hidden = !more;
+      log.prepend(...entries.map(render));
+      log.scrollTop = log.scrollHeight - fromBottom;
+      oldest = entries[0]?.cursor ?? oldest;
+      return entries[entries.length - 1]?.cursor;
+    } finally {
+      earlier.disabled = false;
     }
   }
 
-  const inbox = await openInbox(url, me, network);
-  let reading = Promise.resolve();
-  inbox.onError(showProblem);
-  inbox.onMessage((letter, { from }) => {
-    if (from) reading = reading.then(() => read(letter, from)).catch(showProblem);
-    return reading;
-  });
+  feed.onError(showProblem);
+  feed.onGap(({ reason }) => log.append(element("small", `Some messages are gone (${reason}).`)));
+  const after = await showEarlier();
+  feed.subscribe(
+    (data, info) => {
+      if (info.from === room.id) waiting.get(data?.id)?.remove();
+      waiting.delete(data?.id);
+      log.insertBefore(render({ data, ...info }), [...waiting.values()][0] ?? null);
+      log.scrollTop = log.scrollHeight;
+    },
+    { after, last: Infinity },
+  );
+  earlier.onclick = () => showEarlier().catch(() => {});
+  log.onscroll = () => log.scrollTop < 1 && !earlier.hidden && earlier.click();
 
-  return {
-    send(text) {
-      const letter = { id: crypto.randomUUID(), card: { ...card }, text };
-      const message: Sent = { letter, state: element("small"), steps: new Map() };
-      sent.set(letter.id, message);
-      dispatch(message);
-      addEntry(undefined, element("span", text), message.state);
-    },
-    async meet(theirs) {
-      const address = await addressOn(key, theirs);
-      if (!address || address === me.address) return;
-      addresses.add(address);
-      nameOf(address, theirs);
-      for (const message of sent.values()) if (!message.steps.size) dispatch(message);
-    },
+  return (text) => {
+    const line = { id: crypto.randomUUID(), card: { ...card }, text };
+    const state = say(element("small"), "Waiting to be sent", "wait");
+    waiting.set(line.id, addEntry(undefined, element("span", text), state));
+    feed.publish(line).catch(() => say(state, "Not sent", "wait"));
   };
 }

@@ -1,11 +1,10 @@
 /** The demo. It uses the public client alone. The room's key lives in the link's fragment. */
 import { getPresence, joinRoom, type Room, type SignalboxError } from "signalbox";
-import { createKey, importIdentity, secure } from "signalbox/e2ee";
+import { createKey, secure } from "signalbox/e2ee";
 import { wireCamera } from "./camera.ts";
-import { type Card, makeCard } from "./cards.ts";
 import { openChat } from "./chat.ts";
 import { exchangeFiles, MAX_FILE_BYTES, type SendFile } from "./files.ts";
-import { nameOf } from "./names.ts";
+import { type Card, nameOf } from "./names.ts";
 import { isOffline, network, setOffline, url } from "./network.ts";
 import { byId, onSubmit, say, showProblem } from "./page.ts";
 import { offerCode, useCode } from "./pairing.ts";
@@ -63,7 +62,7 @@ function wireInvitations(key: string): void {
 function wireName(room: Room, profile: Profile, card: Card): void {
   const input = byId<HTMLInputElement>("name");
   input.value = profile.name;
-  const claim = (): unknown => [room.id, card.address].map((owner) => nameOf(owner, card));
+  const claim = (): unknown => nameOf(room.id, card);
   claim();
   input.onchange = () => {
     input.value = card.name = profile.name = input.value.trim() || profile.name;
@@ -100,15 +99,12 @@ async function start(): Promise<void> {
   }
   const name = await roomNameOf(key);
   const profile = await loadProfile(name);
-  const me = await importIdentity(profile.identity);
-  const card = await makeCard(key, profile.name, me.address);
+  const card = { name: profile.name };
   const room = await joinRoom(url, name, { ...network, secret: profile.secret, meta: card });
-  const [chat, everyone] = await Promise.all([
-    openChat(key, me, card),
+  const [sendLine, everyone] = await Promise.all([
+    openChat(room, key, card),
     getPresence(url, name, network),
   ]);
-  room.onPresence(({ meta }) => chat.meet(meta));
-  await Promise.all([...everyone, ...room.peers.values()].map(({ meta }) => chat.meet(meta)));
 
   const lanes = new Map<string, SendFile>();
   const addToCall = wireCamera();
@@ -124,8 +120,9 @@ async function start(): Promise<void> {
   wireInvitations(key);
   wireName(room, profile, card);
   wireFiles(room, lanes);
-  onSubmit("compose", chat.send);
+  onSubmit("compose", sendLine);
   byId("app").hidden = byId("offline").hidden = false;
+  byId("log").scrollTop = byId("log").scrollHeight;
 }
 
 addEventListener("hashchange", () => location.reload());

@@ -37,15 +37,20 @@ export function onSubmit(id: string, action: (text: string) => void): void {
   });
 }
 
-/** Adds to the chat. Without an author, the entry is our own. */
-export function addEntry(author: string | undefined, ...parts: Node[]): void {
+/** Without an author, the entry is our own. */
+export function entryOf(author: string | undefined, ...parts: Node[]): HTMLElement {
   const entry = element(
     "div",
     ...(author === undefined ? [] : [element("small", author)]),
     ...parts,
   );
   entry.className = author === undefined ? "entry own" : "entry";
+  return entry;
+}
+
+export function addEntry(author: string | undefined, ...parts: Node[]): HTMLElement {
   const log = byId("log");
-  log.append(entry);
+  const entry = log.appendChild(entryOf(author, ...parts));
   log.scrollTop = log.scrollHeight;
+  return entry;
 }

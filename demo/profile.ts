@@ -1,10 +1,8 @@
 /** Who this tab is. Each open tab is another person, and a reopened one is the same again. */
-import { createIdentity } from "signalbox/e2ee";
 
 export interface Profile {
   name: string;
   secret: string;
-  identity: string;
   save(): void;
 }
 
@@ -28,7 +26,6 @@ export async function loadProfile(room: string): Promise<Profile> {
   const profile: Profile = {
     name: `${NAMES[Math.floor(Math.random() * NAMES.length)]} ${10 + Math.floor(Math.random() * 90)}`,
     secret,
-    identity: (await createIdentity()).export(),
     ...JSON.parse(localStorage.getItem(place) ?? "{}"),
     save: () => localStorage.setItem(place, JSON.stringify(profile)),
   };

@@ -97,3 +97,6 @@ export function coded(cause: unknown, code: ErrorCode, what: string): SignalboxE
     ? (cause as SignalboxError)
     : new SignalboxError(code, `${what}: ${(cause as Error | undefined)?.message}`, cause);
 }
+
+export const readOnlyToken = (): SignalboxError =>
+  new SignalboxError("forbidden", "The token is read-only. To send, ask for one without readOnly");

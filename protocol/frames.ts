@@ -4,6 +4,7 @@
  */
 import type { Bytes } from "./bytes.ts";
 import type { ErrorBody, ErrorCode } from "./errors.ts";
+import type { FeedName, Place } from "./feeds.ts";
 
 export const PROTOCOL = "signalbox.v1";
 /** A browser can set no header on an upgrade but the subprotocols, so these travel there. */
@@ -18,7 +19,7 @@ export const TRIAL_BYTES = 20_000;
 export const MARKER_HEADER = "Signalbox-Protocol";
 
 /** What came after the first release. Each end uses one only if the other has named it. */
-export const FEATURES = ["parts", "last", "polls", "sync"] as const;
+export const FEATURES = ["parts", "last", "polls", "sync", "feeds"] as const;
 export type Feature = (typeof FEATURES)[number];
 /** How many sessions may share one poll. */
 export const MAX_SHARED_POLLS = 30;
@@ -62,6 +63,7 @@ export type Range = [first: number, last: number];
 export interface Hello {
   id?: string | undefined;
   secret?: string | undefined;
+  user?: string | undefined;
   /** Random, and the same for as long as this client runs. Batch numbers count within it. */
   client: string;
   /** Rises with each connection, so that one that was held up cannot displace a later one. */
@@ -87,10 +89,56 @@ export type LinkFrame =
 export const isLinkFrame = (frame: { type: string }): frame is LinkFrame =>
   frame.type === "part" || frame.type === "probe" || frame.type === "echo";
 
+/** What a reader wants of a feed. With nothing set, it is what is published from now on. */
+export interface Selection {
+  after?: Place | undefined;
+  /** Without `after`: this many entries from before now, or from before `before`. */
+  last?: number | undefined;
+  /** The server's time that counts as now, for a reader that could not ask when it wanted to. */
+  asOf?: number | undefined;
+  /** It is a page of history, and ends before this place, or with `null`, now. */
+  before?: Place | null | undefined;
+}
+
+/** What a room says of one subscription. */
+export type FeedEvent = { tag: number } & (
+  | {
+      type: "position";
+      life: string;
+      /** Delivery goes on after this number. */
+      after: number;
+      /** The reader's place is from another life. */
+      reset: boolean;
+      /** For a page: its last number, and whether there are entries before it. */
+      until?: number | undefined;
+      more?: boolean | undefined;
+    }
+  | {
+      type: "entries";
+      life: string;
+      seq: number;
+      from: string;
+      user?: string | undefined;
+      time: number;
+      batch: Bytes;
+    }
+  /** What the reader has not had, up to this number, is gone. */
+  | { type: "missed"; life: string; last: number; reason: "expired" | "deleted" }
+);
+
+/** A batch for a mailbox or a feed. `prev` must be stored there first, if one is outstanding. */
+export interface Numbered {
+  n: number;
+  prev?: number | undefined;
+  batch: Bytes;
+}
+
 export type ClientFrame =
   | LinkFrame
-  /** `prev` is the batch to the same member that must be stored first, if one is outstanding. */
-  | { type: "send"; to: string; n: number; prev?: number | undefined; batch: Bytes }
+  | ({ type: "send"; to: string } & Numbered)
+  | ({ type: "publish"; feed: FeedName } & Numbered)
+  | ({ type: "subscribe"; tag: number; feed: FeedName } & Selection)
+  | { type: "unsubscribe"; tag: number }
   | { type: "live"; to?: string | undefined; batch: Bytes }
   | { type: "ack"; ranges: Range[] }
   | { type: "mark"; tag: number }
@@ -102,6 +150,7 @@ export type ClientFrame =
 
 export interface PeerEntry {
   id: string;
+  user?: string | undefined;
   meta?: Bytes | undefined;
   lastSeen: number;
 }
@@ -109,6 +158,11 @@ export interface PeerEntry {
 export interface Welcome {
   type: "welcome";
   id: string;
+  user?: string | undefined;
+  /** Its token lets it send nothing. */
+  readOnly?: boolean | undefined;
+  /** The server's time. */
+  now?: number;
   /** When this client first joined. */
   since?: number;
   /** Names this mailbox's numbering. It changes when the mailbox is made anew. */
@@ -129,9 +183,10 @@ export interface Welcome {
 /** What a room has to say to a member, in any dialect. */
 export type RoomEvent =
   | Welcome
-  | { type: "mail"; from: string; seq: number; batch: Bytes }
+  | FeedEvent
+  | { type: "mail"; from: string; user?: string | undefined; seq: number; batch: Bytes }
   | { type: "gap"; first: number; last: number }
-  | { type: "live"; from: string; batch: Bytes }
+  | { type: "live"; from: string; user?: string | undefined; batch: Bytes }
   | { type: "space"; to?: string | undefined }
   | ({ type: "here"; update?: true } & PeerEntry)
   | { type: "left"; id: string; lastSeen: number; grace: number }
@@ -144,6 +199,10 @@ export type ServerFrame =
   | RoomEvent
   | { type: "stored"; to: string; n: number }
   | ({ type: "refused"; to: string; n: number } & ErrorBody)
+  /** The place is that of the batch's first entry. */
+  | ({ type: "published"; feed: FeedName; n: number } & Place)
+  | ({ type: "unpublished"; feed: FeedName; n: number } & ErrorBody)
+  | ({ type: "unsubscribed"; tag: number } & ErrorBody)
   | { type: "acked" }
   | { type: "mark"; tag: number }
   | { type: "slow"; ms: number }

@@ -1,3 +1,14 @@
+import type { FeedName } from "./feeds.ts";
+
+export interface FeedStatistics extends FeedName {
+  /** How many are kept, and the newest one's number. */
+  entries: number;
+  last: number;
+  bytes: number;
+  oldest: number | null;
+  subscribers: number;
+}
+
 /** The answer of `GET /v1/admin/rooms/<room>`. It holds no payload and no `meta`. */
 export interface Statistics {
   members: { online: number; remembered: number };
@@ -5,6 +16,7 @@ export interface Statistics {
   transports: { websocket: number; http: number };
   /** Unacknowledged mail. `bytes` is what counts against the limits; `oldest` is a time in ms. */
   mail: { messages: number; bytes: number; oldest: number | null };
-  /** What a DCP vault has stored. */
+  feeds: FeedStatistics[];
+  /** Idempotency keys, or what a DCP vault has stored. */
   records: { count: number; bytes: number };
 }

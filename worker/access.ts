@@ -1,4 +1,5 @@
 /** The one gate. Every route that reaches an object or hands out credentials calls `admit` first. */
+import type { Terms } from "../durable-objects/objects/room.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { TOKEN_PREFIX } from "../protocol/frames.ts";
 import type { Access, Context } from "./context.ts";
@@ -7,8 +8,7 @@ import { bearerToken, fromSubprotocol } from "./requests.ts";
 import { type Claims, checkScope, checkToken } from "./tokens.ts";
 
 export interface Grant {
-  /** When the token runs out, in ms. */
-  expires?: number;
+  terms: Terms;
   /** The token's `room`. */
   scope?: string;
   sub?: string | undefined;
@@ -49,5 +49,7 @@ export async function admit(c: Context, access: Access, shown?: Credentials): Pr
       "This service's own login refused the request. Sign in first",
     );
   }
-  return claims ? { expires: claims.exp * 1000, scope: claims.room, sub: claims.sub } : {};
+  if (!claims) return { terms: {} };
+  const terms = { expires: claims.exp * 1000, readOnly: claims.readOnly || undefined };
+  return { terms, scope: claims.room, sub: claims.sub };
 }

@@ -12,6 +12,7 @@ import { addDcpRoutes } from "./routes/dcp.ts";
 import { addDialectRoutes } from "./routes/dialects.ts";
 import { addIceRoutes } from "./routes/ice.ts";
 import { addPageRoutes } from "./routes/pages.ts";
+import { addPlainRoutes } from "./routes/plain.ts";
 import { addPollingRoutes } from "./routes/polling.ts";
 import { addRoomRoutes, explainRoomPath } from "./routes/rooms.ts";
 import { addSlotRoutes } from "./routes/slots.ts";
@@ -20,6 +21,7 @@ function serviceRoutes(): Routes {
   const routes = new Hono<AppEnv>();
   routes.get("/healthz", (c) => c.json({ status: "ok", version, protocol: PROTOCOL }));
   addRoomRoutes(routes);
+  addPlainRoutes(routes);
   addPollingRoutes(routes);
   addIceRoutes(routes);
   addCodeRoutes(routes);

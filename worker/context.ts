@@ -21,6 +21,8 @@ export interface Access {
   room?: string | undefined;
   /** The member that the request acts as. */
   id?: string | undefined;
+  /** The user that it joins as, or whose feed it reads. */
+  user?: string | undefined;
 }
 
 export interface AppOptions {

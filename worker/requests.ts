@@ -40,7 +40,8 @@ export function nameInPath(c: Context, param: string, what: string): string {
 const MISTAKEN_PARAMETERS: Record<string, string> = {
   from: "The sender is ?id=",
   live: "Live messages need a session: use the client",
-  label: "Labels need a session: use the client",
+  label: "Labelled mail needs a session: use the client",
+  user: "A user has a feed and no mailbox: use the route …/feed",
   token: "The token goes in the header Authorization: Bearer",
   secret: "The secret goes in the header Signalbox-Secret",
   after: "Use ?cursor=",
@@ -64,6 +65,11 @@ export function checkQuery(c: Context, known: string[]): void {
         refuse(`is not known here. ${remedy || `This route takes ${known.join(" and ")}`}`);
     }
   }
+}
+
+export function wholeNumber(text: string, what: string, least: number): number {
+  if (/^\d{1,15}$/.test(text) && Number(text) >= least) return Number(text);
+  throw new SignalboxError("bad_request", `${what} must be a whole number, ${least} or more`);
 }
 
 /** The id that a name or a secret stands for. */

@@ -17,6 +17,7 @@ const claimsSchema = v.object({
   aud: v.optional(v.unknown()),
   room: v.pipe(v.string(), v.nonEmpty(), v.normalize("NFC")),
   sub: v.optional(v.pipe(v.string(), v.normalize("NFC"))),
+  readOnly: v.optional(v.boolean()),
 });
 
 export type Claims = v.InferOutput<typeof claimsSchema>;
@@ -57,7 +58,7 @@ export async function checkToken(
   return claims;
 }
 
-export function checkScope(claims: Claims, { room, id }: Pick<Access, "room" | "id">): void {
+export function checkScope(claims: Claims, { room, id, user }: Omit<Access, "kind">): void {
   if (room !== undefined && !covers(claims.room, room)) {
     throw new SignalboxError(
       "forbidden",
@@ -69,5 +70,8 @@ export function checkScope(claims: Claims, { room, id }: Pick<Access, "room" | "
       "forbidden",
       "To use a name as id, the token's `sub` must be that name",
     );
+  }
+  if (user !== undefined && claims.sub !== user) {
+    throw new SignalboxError("forbidden", "To act as a user, the token's `sub` must be that user");
   }
 }

@@ -1,4 +1,5 @@
-/** `signalbox/e2ee`: channels and inboxes that the server can neither read nor change. */
+/** `signalbox/e2ee`: channels, feeds and inboxes that the server can neither read nor change. */
+export { secureFeed } from "./feed.ts";
 export { createIdentity, type Identity, importIdentity } from "./identity.ts";
 export { type Inbox, type InboxOptions, openInbox } from "./inbox.ts";
 export type { LetterInfo } from "./letters.ts";

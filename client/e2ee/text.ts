@@ -1,7 +1,7 @@
 /** Keys, identities and addresses as text that fits a URL, with a checksum against mistyping. */
 import { type Bytes, concat, fromBase64, toBase64Url, toUtf8 } from "../../protocol/bytes.ts";
+import { crc32 } from "../../protocol/crc.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { crc32 } from "../crc.ts";
 
 const FORMS = {
   key: { prefix: "sbk1_", size: 32, code: "bad_key", source: "createKey(), not a password" },

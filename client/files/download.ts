@@ -1,7 +1,7 @@
 /** One pass of a reader over a file. It asks for about as much as it has lately read in half a second. */
 import { type Bytes, randomId, viewOf } from "../../protocol/bytes.ts";
+import { crc32 } from "../../protocol/crc.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
-import { crc32 } from "../crc.ts";
 import { deferred } from "../events.ts";
 import { now } from "../host.ts";
 import { type Frame, type FrameOf, type Offer, PIECE_BYTES } from "./frames.ts";

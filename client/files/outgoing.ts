@@ -1,7 +1,7 @@
 /** One file that is being sent. It reads from the blob only what the receiver has asked for. */
 import { slicesOf } from "../../protocol/bytes.ts";
+import { crc32 } from "../../protocol/crc.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
-import { crc32 } from "../crc.ts";
 import { type Deferred, deferred, type Listeners } from "../events.ts";
 import {
   ending,

@@ -239,8 +239,8 @@ export class Connection {
 
   /** Enough of a hello to say who is asking. */
   #identity(): Bytes {
-    const { id, secret, client } = this.#events.hello();
-    return encodeValue({ id, secret, client, attempt: this.#attempt.number });
+    const { id, secret, user, client } = this.#events.hello();
+    return encodeValue({ id, secret, user, client, attempt: this.#attempt.number });
   }
 
   /** Where packets cannot go in parts, heartbeats queue behind a large one, and need a longer lease. */

@@ -9,6 +9,8 @@ import { lastOf } from "../host.ts";
 export interface MessageInfo {
   /** The sender's id, as the server knows it. */
   from: string;
+  /** The user that the sender joined as, if any. */
+  user?: string | undefined;
   /** The message's number in this mailbox. A live message has none. */
   seq?: number | undefined;
 }
@@ -19,6 +21,8 @@ export type Gap = { reason: "expired"; first: number; last: number } | { reason:
 const GAP_WAIT_MS = 1000;
 
 type MessageArgs = [data: unknown, info: MessageInfo];
+
+type Sent = Omit<MessageInfo, "seq"> & { batch: Uint8Array };
 
 interface Message {
   route: string;
@@ -105,7 +109,7 @@ export class Dispatcher {
   }
 
   /** A batch of mail whose first number is `first`, or without one, of live messages. */
-  batch(from: string, batch: Uint8Array, first?: number): void {
+  batch({ from, user, batch }: Sent, first?: number): void {
     const unlabelled = routeOf(from, "");
     let next = first;
     walkBatch(batch, (kind, label, start, end) => {
@@ -121,7 +125,12 @@ export class Dispatcher {
         const route =
           label < start ? routeOf(from, fromUtf8(batch.subarray(label, start))) : unlabelled;
         const data = decodeMessage(kind, batch.subarray(start, end));
-        message = { route, data, info: { from, seq }, life: this.life };
+        message = {
+          route,
+          data,
+          info: user ? { from, user, seq } : { from, seq },
+          life: this.life,
+        };
       } catch (cause) {
         this.#report(
           new SignalboxError("bad_value", `Skipped an unreadable message from ${from}`, cause),

@@ -40,6 +40,9 @@ function roomOf(client: RoomClient): Room {
 
   const own: Omit<Room, keyof Endpoint> = {
     id: client.id,
+    get user() {
+      return client.welcome.user;
+    },
     get peers() {
       roster.watch();
       return roster.peers;
@@ -74,14 +77,17 @@ function roomOf(client: RoomClient): Room {
 async function join(url: string | URL, name: string, options: JoinOptions): Promise<Room> {
   requireRandom();
   const [base, room] = [baseUrl(url), checkName(name, "room name")];
-  const { id, secret, maxBufferedBytes = 1 } = options;
+  const { id, secret, user, maxBufferedBytes = 1 } = options;
   if (id !== undefined) checkName(id, "id");
   if (secret !== undefined) checkName(secret, "secret");
+  if (user !== undefined) checkName(user, "user");
   if (!(maxBufferedBytes > 0)) {
     throw new SignalboxError("bad_request", "maxBufferedBytes must be a number above 0");
   }
   const client = await enter(base, room, options);
   const internals: RoomInternals = {
+    name: room,
+    client,
     caughtUp: () => client.caughtUp(),
     onClosing: client.closing.add,
     onUnclaimed: (label, listener) => client.dispatcher.onUnclaimed(label, listener),

@@ -74,7 +74,7 @@ export class Line {
       this.send(messages);
       return;
     }
-    if (frames.some(({ type }) => type === "send" || type === "ack")) this.#expectAnswer();
+    if (frames.some(({ type }) => /^(send|publish|ack)$/.test(type))) this.#expectAnswer();
     const packet = encodeValue(frames);
     if (messages.length && this.#pacer) this.#pacer.send(packet);
     else this.#transport.send(packet);
@@ -112,7 +112,7 @@ export class Line {
 
   #take(frame: ServerFrame): void {
     if (this.#closed) return;
-    if (/^(stored|refused|acked|echo)$/.test(frame.type)) {
+    if (/^(stored|refused|(un)?published|acked|echo)$/.test(frame.type)) {
       clearTimeout(this.#overdue);
       this.#overdue = undefined;
     } else if (this.#overdue && !this.#pacer && frame.type === "mail") {

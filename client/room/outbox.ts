@@ -2,10 +2,11 @@
 import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
+import type { Place } from "../../protocol/feeds.ts";
 import { type ClientFrame, MESSAGE_CHARGE, type Welcome } from "../../protocol/frames.ts";
-import { type Deferred, deferred } from "../events.ts";
+import { deferred } from "../events.ts";
 import { lastOf } from "../host.ts";
-import { Lane, type PendingBatch } from "./lane.ts";
+import { Lane, type Outcome, type PendingBatch, type Recipient } from "./lane.ts";
 
 /** Full batches to one member that may be on their way at once. */
 const MAX_IN_FLIGHT = 8;
@@ -29,9 +30,9 @@ interface LiveBatch {
 export class Outbox {
   /** The server's, from its welcome. */
   readonly limits: Welcome["limits"] = { message: 0, meta: 0, batch: 0 };
-  readonly #lanes = new Map<string, Lane>();
+  readonly #lanes = new Map<Recipient, Lane>();
   /** The lanes that may have something to send. */
-  readonly #ready = new Set<string>();
+  readonly #ready = new Set<Recipient>();
   /** In order. A set, since the first is taken from very many. */
   readonly #live = new Set<LiveBatch>();
   /** The live batches that a message may still join without overtaking one for the same member. */
@@ -46,7 +47,8 @@ export class Outbox {
     this.#report = report;
   }
 
-  send(to: string, data: unknown, label: Label): Promise<void> {
+  /** Gives the batch that the message has joined, as its last. */
+  add(to: Recipient, data: unknown, label: Label): PendingBatch {
     const lane = this.#lanes.get(to) ?? new Lane();
     const list = lane.listFor(label.text);
     const last = lastOf(list);
@@ -63,9 +65,12 @@ export class Outbox {
       this.#lanes.set(to, lane);
       this.#ready.add(to);
     }
-    const outcome = batch.outcomes.get(label.text) ?? deferred();
-    batch.outcomes.set(label.text, outcome);
-    return outcome.promise;
+    if (!batch.outcomes.has(label.text)) batch.outcomes.set(label.text, deferred());
+    return batch;
+  }
+
+  send(to: string, data: unknown, label: Label): Promise<void> {
+    return (this.add(to, data, label).outcomes.get(label.text) as Outcome).promise as Promise<void>;
   }
 
   sendLive(to: string | undefined, data: unknown, label: Label): void {
@@ -114,7 +119,7 @@ export class Outbox {
   }
 
   /** The server's answer about batch `n`: stored, or refused with `error`. */
-  settle(to: string, n: number, error?: SignalboxError): void {
+  settle(to: Recipient, n: number, error?: SignalboxError, place?: Place): void {
     const lane = this.#lanes.get(to);
     const batch = lane?.queue[0];
     if (!lane || batch?.n !== n) return;
@@ -131,8 +136,17 @@ export class Outbox {
     lane.queue.shift();
     this.#forget(batch);
     if (lane.isEmpty) this.#lanes.delete(to);
-    for (const { resolve, reject } of batch.outcomes.values()) error ? reject(error) : resolve();
-    if (error) this.#report(error);
+    for (const { resolve, reject } of batch.outcomes.values())
+      error ? reject(error) : resolve(place);
+    // A feed reports to its own listeners.
+    if (error && typeof to === "string") this.#report(error);
+  }
+
+  /** Gives up all that waits for a recipient. */
+  abandon(to: Recipient, error: SignalboxError): void {
+    for (const { reject } of this.outcomes(to)) reject(error);
+    for (const batch of this.pending(to)) this.#forget(batch);
+    this.#lanes.delete(to);
   }
 
   /** Tries held mail again: for one member or all, or from the start on a new connection. */
@@ -146,12 +160,12 @@ export class Outbox {
   }
 
   /** What is not yet stored: for one member, or for all. */
-  pending(to?: string, label?: string): PendingBatch[] {
+  pending(to?: Recipient, label?: string): PendingBatch[] {
     if (to) return this.#lanes.get(to)?.all(label) ?? [];
     return [...this.#lanes.values()].flatMap((lane) => lane.all());
   }
 
-  outcomes(to?: string, label?: string): Deferred[] {
+  outcomes(to?: Recipient, label?: string): Outcome[] {
     return this.pending(to, label).flatMap(({ outcomes }) => [...outcomes.values()]);
   }
 
@@ -161,10 +175,13 @@ export class Outbox {
     this.#openLive.clear();
   }
 
-  #frameOf(to: string, { queue }: Lane, index: number): ClientFrame {
+  #frameOf(to: Recipient, { queue }: Lane, index: number): ClientFrame {
     const batch = queue[index] as PendingBatch;
     batch.n ??= ++this.#n;
-    return { type: "send", to, n: batch.n, prev: queue[index - 1]?.n, batch: batch.writer.bytes() };
+    const numbered = { n: batch.n, prev: queue[index - 1]?.n, batch: batch.writer.bytes() };
+    return typeof to === "string"
+      ? { type: "send", to, ...numbered }
+      : { type: "publish", feed: to, ...numbered };
   }
 
   #write(writer: BatchWriter, data: unknown, label: Label): void {

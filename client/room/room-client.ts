@@ -1,12 +1,13 @@
 /** One client of one room: joins the connection to the outbox, the dispatcher and the roster. */
 import { tooLarge } from "../../protocol/batch.ts";
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
+import { readOnlyToken, SignalboxError } from "../../protocol/errors.ts";
 import {
   type ClientFrame,
   MAX_ITEMS,
   PACKET_BYTES,
   type ServerFrame,
+  type Welcome,
 } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import {
@@ -15,10 +16,12 @@ import {
   deferred,
   errorChannel,
   Listeners,
+  quiet,
   type Subscribe,
   type Timer,
 } from "../events.ts";
-import { DEFAULT_TIMEOUT_MS, fromBody } from "../service.ts";
+import { now } from "../host.ts";
+import { DEFAULT_TIMEOUT_MS, fromBody, outdated } from "../service.ts";
 import { CatchUp } from "./catch-up.ts";
 import { Connection } from "./connection.ts";
 import { Dispatcher } from "./dispatcher.ts";
@@ -31,6 +34,13 @@ import type { JoinOptions } from "./types.ts";
 export interface ClientOptions extends JoinOptions {
   /** The room's own listeners get labelled mail too, so that none can wait for ever. */
   ignoreLabels?: boolean;
+}
+
+/** A part with frames of its own, which is in a bundle only if the app imports it. */
+export interface Extension {
+  receive(frame: ServerFrame): void;
+  /** What it has to send. That goes before the messages of the same tick. */
+  take(): ClientFrame[];
 }
 
 /** The most that the server can be set to allow, and that fits the headers of an upgrade. */
@@ -62,6 +72,9 @@ export const roomClosed = (): SignalboxError =>
 
 export class RoomClient {
   id = "";
+  /** The latest, and when it came by the monotonic clock. */
+  welcome: Pick<Welcome, "user" | "readOnly" | "now" | "since"> & { at: number } = { at: 0 };
+  extension: Extension | undefined;
   closed = false;
   /** After `close`, until the last acknowledgements are with the server. */
   left: Promise<unknown> | undefined;
@@ -80,7 +93,7 @@ export class RoomClient {
   #meta: Bytes | undefined;
   /** The `meta` that the server has, or will have from the hello on its way. */
   #sentMeta: Bytes | undefined;
-  #since: number | undefined;
+  readonly #user: string | undefined;
   #lastFailure: SignalboxError | undefined;
   #ending = false;
   #scheduled = false;
@@ -89,6 +102,7 @@ export class RoomClient {
   constructor(base: string, room: string, options: ClientOptions) {
     const { id, secret = id ? undefined : randomId(), timeoutMs = DEFAULT_TIMEOUT_MS } = options;
     const client = randomId();
+    this.#user = options.user;
     this.#meta = encodeMeta(options.meta, META_CEILING);
     [this.onError, this.report] = errorChannel();
     this.ups = new Listeners(this.report);
@@ -96,7 +110,7 @@ export class RoomClient {
     this.closing = new Listeners(this.report);
     this.closes = new Listeners(this.report);
     this.outbox = new Outbox(options.maxBufferedBytes ?? MAX_BUFFERED_BYTES, this.report);
-    this.dispatcher = new Dispatcher(this.report, this.#schedule, options.ignoreLabels);
+    this.dispatcher = new Dispatcher(this.report, this.schedule, options.ignoreLabels);
     this.roster = new Roster(this.report, () => this.connection.line?.send([{ type: "sweep" }]));
     this.#joinDeadline = deadline(timeoutMs, () => {
       const cause = this.#lastFailure;
@@ -116,7 +130,8 @@ export class RoomClient {
           id,
           secret,
           client,
-          since: this.#since,
+          user: this.#user,
+          since: this.welcome.since,
           life,
           after: life ? received : options.deliveredUpTo,
           meta: this.#meta,
@@ -124,7 +139,7 @@ export class RoomClient {
         };
       },
       frame: (frame) => this.#receive(frame),
-      ready: (pageIsLeaving) => (pageIsLeaving ? this.#handOver() : this.#schedule()),
+      ready: (pageIsLeaving) => (pageIsLeaving ? this.#handOver() : this.schedule()),
       down: (error, wasUp, final) => {
         this.#lastFailure = error;
         // Worth waiting out for a member, but a newcomer is better told at once.
@@ -142,20 +157,25 @@ export class RoomClient {
   /** `to` is undefined for a broadcast. */
   send(to: string | undefined, data: unknown, label: Label, live?: boolean): Promise<void> {
     if (this.closed) throw roomClosed();
-    this.#schedule();
+    this.schedule();
     if (to && !live) return this.outbox.send(to, data, label);
+    if (this.welcome.readOnly) {
+      const error = readOnlyToken();
+      this.report(error);
+      return quiet(Promise.reject(error));
+    }
     this.outbox.sendLive(to, data, label);
     return SENT;
   }
 
   caughtUp(): Promise<void> {
-    this.#schedule();
+    this.schedule();
     return this.#catchUp.wait();
   }
 
   setMeta(meta: unknown): void {
     this.#meta = encodeMeta(meta, this.outbox.limits.meta);
-    this.#schedule();
+    this.schedule();
   }
 
   close(reason?: SignalboxError): void {
@@ -187,12 +207,13 @@ export class RoomClient {
   #receive(frame: ServerFrame): void {
     const { dispatcher, outbox, roster } = this;
     if (this.closed) return;
+    this.extension?.receive(frame);
     switch (frame.type) {
       case "mail":
-        dispatcher.batch(frame.from, frame.batch, frame.seq);
+        dispatcher.batch(frame, frame.seq);
         break;
       case "live":
-        dispatcher.batch(frame.from, frame.batch);
+        dispatcher.batch(frame);
         break;
       case "gap":
         dispatcher.gap(frame.first, frame.last);
@@ -222,23 +243,29 @@ export class RoomClient {
         dispatcher.acked();
         break;
       case "welcome":
-        this.id = frame.id;
-        this.#since = frame.since;
-        clearTimeout(this.#joinDeadline);
-        Object.assign(outbox.limits, frame.limits);
-        outbox.retry(undefined, true);
-        this.#catchUp.reconnected();
-        roster.due(frame.due);
-        dispatcher.welcome(frame);
-        roster.snapshot(frame.peers);
-        this.joined.resolve();
-        this.ups.emit();
+        this.#welcomed(frame);
     }
-    this.#schedule();
+    this.schedule();
+  }
+
+  #welcomed(frame: Welcome): void {
+    const { user, readOnly, since } = frame;
+    if (this.#user && !user && !this.id) this.report(outdated("users"));
+    this.id = frame.id;
+    this.welcome = { user, readOnly, since, now: frame.now ?? 0, at: now() };
+    clearTimeout(this.#joinDeadline);
+    Object.assign(this.outbox.limits, frame.limits);
+    this.outbox.retry(undefined, true);
+    this.#catchUp.reconnected();
+    this.roster.due(frame.due);
+    this.dispatcher.welcome(frame);
+    this.roster.snapshot(frame.peers);
+    this.joined.resolve();
+    this.ups.emit();
   }
 
   /** A microtask and no timer: one tick's sends share a packet, and a hidden tab is not slowed. */
-  readonly #schedule = (): void => {
+  readonly schedule = (): void => {
     if (this.#scheduled) return;
     this.#scheduled = true;
     queueMicrotask(() => {
@@ -277,6 +304,7 @@ export class RoomClient {
 
     if (this.#meta !== this.#sentMeta) add({ type: "meta", meta: this.#meta });
     this.#sentMeta = this.#meta;
+    for (const frame of this.extension?.take() ?? []) add(frame);
     for (const frame of all || line.takesMessages ? this.outbox.take(all) : []) {
       add(frame);
       if (!all && !line.takesMessages) break;

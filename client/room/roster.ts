@@ -6,6 +6,8 @@ import { Listeners, type Timer } from "../events.ts";
 import { now } from "../host.ts";
 
 export interface Peer {
+  /** The user that it joined as, if any. */
+  user?: string | undefined;
   // biome-ignore lint/suspicious/noExplicitAny: its shape is the app's.
   meta: any;
   /** The server's time, in ms, when it last told us of this member. */
@@ -20,7 +22,7 @@ export interface PresenceEvent extends Peer {
 export class Roster {
   readonly peers = new Map<string, Peer>();
   readonly listeners: Listeners<[PresenceEvent]>;
-  /** Each peer's `meta` as it came, by which a change is known. */
+  /** Each peer's `meta` and user as they came, by which a change is known. */
   readonly #encoded = new Map<string, string>();
   /** Peers whose connection broke, or whom a snapshot lacked. Most are back in a moment. */
   readonly #leaving = new Map<string, Timer>();
@@ -42,14 +44,15 @@ export class Roster {
     for (const entry of entries) this.here(entry);
   }
 
-  here({ id, meta, lastSeen }: PeerEntry): void {
+  here({ id, user, meta, lastSeen }: PeerEntry): void {
     const known = this.#encoded.get(id);
-    const peer = { meta: meta && decodeValue(meta), lastSeen };
+    const peer = { ...(user && { user }), meta: meta && decodeValue(meta), lastSeen };
+    const encoded = `${meta} ${user ?? ""}`;
     clearTimeout(this.#leaving.get(id));
     this.#leaving.delete(id);
-    this.#encoded.set(id, `${meta}`);
+    this.#encoded.set(id, encoded);
     this.peers.set(id, peer);
-    if (known !== `${meta}`) this.listeners.emit({ type: known ? "update" : "join", id, ...peer });
+    if (known !== encoded) this.listeners.emit({ type: known ? "update" : "join", id, ...peer });
   }
 
   left(id: string, lastSeen: number, grace: number): void {
@@ -62,7 +65,7 @@ export class Roster {
       );
     clearTimeout(this.#leaving.get(id));
     for (const map of [this.#leaving, this.#encoded, this.peers]) map.delete(id);
-    this.listeners.emit({ type: "leave", id, meta: peer.meta, lastSeen });
+    this.listeners.emit({ type: "leave", id, ...peer, lastSeen });
   }
 
   /** The app cares who is here, so from now on this client prompts the server's sweep. */

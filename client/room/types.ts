@@ -13,6 +13,8 @@ export interface JoinOptions extends ServiceOptions {
   id?: string | undefined;
   /** Gives an id that only holders of this secret can take. Random by default. */
   secret?: string | undefined;
+  /** The person, who may be here on any number of connections. With tokens on, the token's `sub`. */
+  user?: string | undefined;
   meta?: unknown;
   /** Mail up to this number was handled in an earlier run. */
   deliveredUpTo?: number | undefined;
@@ -61,6 +63,7 @@ export interface Channel extends Endpoint {
 
 export interface Room extends Endpoint {
   readonly id: string;
+  readonly user: string | undefined;
   /** The others who are here now. */
   readonly peers: ReadonlyMap<string, Peer>;
   readonly transport: "websocket" | "http";

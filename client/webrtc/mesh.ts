@@ -15,13 +15,15 @@ export interface MeshOptions extends PeerOptions {
   maxDirect?: number | undefined;
 }
 
+type Sender = { from: string; user?: string | undefined };
+
 export interface Mesh {
   /** A connection to each member who is here now. */
   readonly peers: ReadonlyMap<string, PeerTx>;
   /** Throws `not_found` for a member who is not here. */
   send(peerId: string, data: unknown): void;
   broadcast(data: unknown): void;
-  onMessage: Subscribe<[data: Data, info: { from: string }]>;
+  onMessage: Subscribe<[data: Data, info: Sender]>;
   /** A new listener also hears of the peers who are here already. */
   onPeerJoin: Subscribe<[peerId: string, tx: PeerTx]>;
   /** After all that the peer had sent has come. */
@@ -44,7 +46,7 @@ export interface Mesh {
 export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   const peerOptions = { ...options, label: `mesh ${options.label ?? ""}` };
   const [onError, report] = errorChannel();
-  const messages = new Incoming<[unknown, { from: string }]>(report);
+  const messages = new Incoming<[unknown, Sender]>(report);
   const joins = new Listeners<[string, PeerTx]>(report);
   const leaves = new Listeners<[string]>(report);
   const streams = new MeshStreams(report);
@@ -56,8 +58,10 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   let closed = false;
 
   // Until the app listens, messages stay with their connections, which bound what a peer can pile up.
-  const listenTo = ({ tx }: OpenPeer, from: string): unknown =>
-    tx.onMessage((data) => messages.deliver(0, data, { from }));
+  const listenTo = ({ tx }: OpenPeer, from: string): unknown => {
+    const user = room.peers.get(from)?.user;
+    return tx.onMessage((data) => messages.deliver(0, data, user ? { from, user } : { from }));
+  };
 
   function connect(id: string): OpenPeer {
     const known = connections.get(id);

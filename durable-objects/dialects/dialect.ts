@@ -2,6 +2,7 @@
 import type { ErrorBody } from "../../protocol/errors.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
 import type { Delivery } from "../rules/delivery.ts";
+import type { Feeds } from "../rules/feeds/feeds.ts";
 import type { Groups, Guest } from "../rules/groups.ts";
 import type { Records } from "../rules/records.ts";
 import type { RoomRules } from "../rules/room-rules.ts";
@@ -13,10 +14,11 @@ import type { WireData } from "../shared/sockets.ts";
 export interface MemberRoom
   extends Pick<
     RoomRules,
-    "limits" | "now" | "holderOf" | "sendLive" | "promptSweep" | "attendance"
+    "limits" | "now" | "holderOf" | "sendLive" | "promptSweep" | "attendance" | "pump" | "once"
   > {
   readonly seating: Pick<Seating, "join" | "setMeta">;
   readonly delivery: Omit<Delivery, "obey" | "expire">;
+  readonly feeds: Pick<Feeds, "publish" | "read" | "subscriptions">;
 }
 
 /** The room, for a dialect whose clients take no seat and meet in groups. */
@@ -41,6 +43,8 @@ interface SessionOf<Room, State> {
   readonly state: State;
   /** When its token runs out. */
   readonly expires: number | undefined;
+  /** A dialect calls `checkWritable` before it passes on anything from the session. */
+  readonly readOnly: boolean | undefined;
   readonly memory: Memory;
   write(data: WireData): void;
   end(error: unknown): void;

@@ -21,12 +21,19 @@ const DIALECTS = {
 
 type Table = typeof DIALECTS;
 
+/** What a session's token allows it. */
+export interface Terms {
+  /** When it runs out, in ms. */
+  expires?: number | undefined;
+  readOnly?: boolean | undefined;
+}
+
 /** What the Worker hands a room with a session that it has checked and authorised. */
 export type Ticket = {
   [Name in keyof Table]: Table[Name] extends {
     sessions: { initial(params: infer Params): unknown };
   }
-    ? { dialect: Name; params: Params; expires?: number | undefined }
+    ? { dialect: Name; params: Params } & Terms
     : never;
 }[keyof Table];
 

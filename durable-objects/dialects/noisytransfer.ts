@@ -6,6 +6,7 @@ import { MESSAGE_CHARGE, type RoomEvent } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
 import { batchOf } from "../rules/batches.ts";
 import type { Seated } from "../rules/seat.ts";
+import { checkWritable } from "../shared/faults.ts";
 import { parseJson, parseObject, reviveBytes } from "../shared/json.ts";
 import { count, parse } from "../shared/schemas.ts";
 import type { MemberDialect, SessionOfMember } from "./dialect.ts";
@@ -70,17 +71,14 @@ function store(
   session: NoisySession & Seated,
   { to, payload = null }: Record<string, unknown>,
 ): void {
+  checkWritable(session);
   const parsed = typeof payload === "string" ? parseJson(payload) : undefined;
   const value = revive(parsed === undefined ? payload : parsed);
   const batch = batchOf(value, session.room.limits.MAX_MESSAGE_BYTES);
   if (parsed === undefined)
     batch.bytes[HEADER_BYTES - 2] = KIND_VERBATIM | (batch.bytes[HEADER_BYTES - 2] ?? 0);
   // This client cannot send again, so a refusal is thrown, which closes the socket with its reason.
-  session.room.delivery.send(
-    session.seat.id,
-    checkName(to ?? otherSide(session), "recipient"),
-    batch,
-  );
+  session.room.delivery.send(session.seat, checkName(to ?? otherSide(session), "recipient"), batch);
 }
 
 function deliver(

@@ -1,6 +1,7 @@
 /** The topic relay of Trystero's `ws-relay` strategy. Each topic is a group. */
 import * as v from "valibot";
 import { LEASE_MS } from "../../protocol/frames.ts";
+import { checkWritable } from "../shared/faults.ts";
 import { checkSize, parseObject } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
 import type { GuestDialect } from "./dialect.ts";
@@ -21,6 +22,7 @@ export const topics: GuestDialect<null, null> = {
     const { groups, limits } = session.room;
     checkSize(data, limits.MAX_MESSAGE_BYTES);
     const { type, topic, payload } = parse(topicFrame, parseObject(data), "frame");
+    if (type === "publish") checkWritable(session);
     if (type === "subscribe") groups.add(session, topic);
     else if (type === "unsubscribe") groups.remove(session, topic);
     else groups.send(topic, JSON.stringify({ topic, payload }));

@@ -3,7 +3,7 @@ import { randomBytes, toHex } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { HIDDEN_LEASE_MS } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import { report } from "../shared/faults.ts";
+import { checkWritable, refusalOf } from "../shared/faults.ts";
 import { checkSize, parseObject } from "../shared/json.ts";
 import type { GuestDialect, SessionOfGuest } from "./dialect.ts";
 
@@ -84,6 +84,7 @@ function join(session: UniSession, { sessionId }: Frame): void {
 }
 
 function forward(session: UniSession, frame: Frame): void {
+  checkWritable(session);
   const { groups } = session.room;
   const group = meetingGroup(meetingOf(session).id);
   const text = JSON.stringify({ ...frame, peerId: session.state.id });
@@ -101,6 +102,7 @@ const namesOwnMeeting = ({ state }: UniSession, { sessionId }: Frame): boolean =
   (sessionId ?? state.session?.id) === state.session?.id;
 
 function chat(session: UniSession, frame: Frame): void {
+  checkWritable(session);
   const { id: sessionId } = meetingOf(session);
   if (!namesOwnMeeting(session, frame)) throw refuse("Not in that session. Join it first");
   if (!frame.text) throw refuse("A chat needs text");
@@ -153,8 +155,7 @@ export const uniwrtc: GuestDialect<UniParams, State> = {
       handle(session, frame);
     } catch (error) {
       // The client does not join its session again after a reconnect, so a mistake must not end it.
-      if (!(error instanceof SignalboxError)) throw error;
-      say(session, { type: "error", ...report(error, "uniwrtc") });
+      say(session, { type: "error", ...refusalOf(error, "uniwrtc") });
     }
   },
 

@@ -1,10 +1,12 @@
 /** The `Room` object: the platform's events and storage, handed to the switchboard and the rules. */
 import { DurableObject } from "cloudflare:workers";
 import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
+import type { FeedName } from "../../protocol/feeds.ts";
 import type { Statistics } from "../../protocol/statistics.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Answer } from "../dialects/dialect.ts";
-import { answer, type Question, type Ticket } from "../dialects/index.ts";
+import { answer, type Question, type Terms, type Ticket } from "../dialects/index.ts";
+import type { Sender } from "../rules/log.ts";
 import { RoomRules } from "../rules/room-rules.ts";
 import type { Host, SqlValue } from "../rules/store.ts";
 import { type Entrance, Switchboard } from "../sessions/switchboard.ts";
@@ -14,7 +16,7 @@ import { readLimits, type Variables } from "../shared/settings.ts";
 import { acceptSocket, answerHeartbeats } from "../shared/sockets.ts";
 import { restoreLostAlarm } from "./alarm.ts";
 
-export type { Answer, Entrance, Question, Ticket };
+export type { Answer, Entrance, Question, Terms, Ticket };
 
 export class Room extends DurableObject<Variables> {
   #board: Switchboard;
@@ -53,8 +55,8 @@ export class Room extends DurableObject<Variables> {
 
   // Answers are encoded here, because RPC would copy the whole buffer behind each view of bytes.
 
-  openSession(ticket: Ticket & { params: { id: string } }): Bytes {
-    return encodeValue(this.#active().polling.open(ticket, ticket.params.id));
+  openSession(ticket: Ticket & { params: Sender }): Bytes {
+    return encodeValue(this.#active().polling.open(ticket, ticket.params));
   }
 
   upload(session: string, n: number, packets: Bytes[]): Outcome<Bytes> {
@@ -68,6 +70,10 @@ export class Room extends DurableObject<Variables> {
   statistics(): Statistics {
     const board = this.#active();
     return { ...board.rules.statistics(), transports: board.transports() };
+  }
+
+  deleteFromFeed(name: FeedName, seq: number | undefined): Outcome<void> {
+    return attempt(() => this.#active().rules.feeds.delete(name, seq));
   }
 
   /** Members come back to a new life of the room, which gives each of them a gap. */

@@ -3,6 +3,7 @@ import {
   BatchWriter,
   HEADER_BYTES,
   KIND_GONE,
+  messageAt,
   NO_LABEL,
   tooLarge,
   walkBatch,
@@ -94,6 +95,29 @@ export function cut(batch: CheckedBatch, maxCount: number): CheckedBatch[] {
     start = end;
   });
   return pieces;
+}
+
+/**
+ * The messages of a batch from number `from` on, up to `until` or until they come to `maxBytes`. It
+ * ends before a message that is gone, or if it begins with one, is empty and spans all those.
+ */
+export function pieceOf(
+  batch: Bytes,
+  first: number,
+  [from, until]: Range,
+  maxBytes: number,
+): { bytes: Bytes; last: number } {
+  let [start, seq] = [0, first];
+  for (; seq < from; seq++) start = messageAt(batch, start).end;
+  const gone = messageAt(batch, start).kind === KIND_GONE;
+  let end = start;
+  for (; end < batch.length && seq <= until; seq++) {
+    const message = messageAt(batch, end);
+    if ((message.kind === KIND_GONE) !== gone || (end > start && message.end - start > maxBytes))
+      break;
+    end = message.end;
+  }
+  return { bytes: batch.subarray(start, gone ? start : end), last: seq - 1 };
 }
 
 /** The charge of each message, with 0 for one that is gone. */

@@ -1,10 +1,11 @@
 /**
  * The one place that judges whether a reader's position can be trusted.
  *
- * A mailbox numbers its mail from 1 in each life, and a life never repeats. So a cursor that names
+ * A mailbox or feed numbers from 1 in each life, and a life never repeats. So a cursor that names
  * its life is judged by that. A bare number has to be judged by what the mailbox has seen of its
  * readers. When in doubt it is foreign: mail may then come twice, but none is hidden.
  */
+import type { Place } from "../../protocol/feeds.ts";
 
 export interface Cursor {
   /** With it, `after` means "received". Without it, "handled". */
@@ -101,4 +102,17 @@ export function judgeOnward(cursor: number, mailbox: Numbering): Verdict {
   const verdict = judge({ after: cursor - base }, { ...mailbox, readership });
   const refuted = verdict.reset ? cursor : base && known.refuted;
   return { ...verdict, readership: { begun: true, refuted, base: verdict.reset ? cursor : base } };
+}
+
+/**
+ * For a feed, which remembers nothing of its readers. One that came before the first entry was given
+ * the life `unborn`, which holds for as long as no feed of the room was dropped in between.
+ */
+export function judgePlace(
+  place: Place,
+  feed: Omit<Numbering, "readership">,
+  unborn: string,
+): Verdict {
+  const life = place.life === unborn && !place.seq ? feed.life : place.life;
+  return judge({ life, after: place.seq }, { ...feed, readership: NO_READERS });
 }

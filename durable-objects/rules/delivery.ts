@@ -2,10 +2,10 @@
 import type { Range } from "../../protocol/frames.ts";
 import type { CheckedBatch } from "./batches.ts";
 import { judgeOnward, judgeRequest, type Verdict } from "./cursor.ts";
+import type { Receipt, Sender } from "./log.ts";
 import type { Mail } from "./mailboxes.ts";
 import type { Member } from "./members.ts";
 import type { Parts } from "./parts.ts";
-import type { Receipt } from "./receipts.ts";
 import type { Seated } from "./seat.ts";
 
 export class Delivery {
@@ -19,7 +19,8 @@ export class Delivery {
    * Commits the batch, then forwards it. False if it came before one that must precede it. A sender
    * with a receipt keeps what is refused for lack of space, and is told when to try again.
    */
-  send(from: string, to: string, batch: CheckedBatch, receipt?: Receipt): boolean {
+  send(sender: Sender, to: string, batch: CheckedBatch, receipt?: Receipt): boolean {
+    const { id: from, user } = sender;
     const { store, members, receipts, roll, mailboxes, presence } = this.#room;
     const known = members.find(to);
     const place = receipt ? receipts.place(from, known, receipt) : "next";
@@ -30,24 +31,14 @@ export class Delivery {
       // A sender is remembered too, so that its lanes can go when it is forgotten.
       if (!members.find(from)) roll.add(from, {}, to);
       const recipient = members.find(to) ?? roll.add(to, {}, from);
-      return mailboxes.append(
-        from,
-        recipient,
-        batch,
-        receipt &&
-          receipts.note(from, recipient, receipt, presence.sessions.get(from)?.seat.client),
-      );
+      const seated = presence.sessions.get(from)?.seat.client;
+      const noted = receipt && receipts.note([from, receipt.client, receipt.n], recipient, seated);
+      return mailboxes.append(sender, recipient, batch, noted);
     });
 
-    const reader = presence.sessions.get(to);
-    if (reader?.seat.sent === seq - 1 && reader.canTake(batch.charge)) {
-      // The reader is up to date, so the batch need not be read back.
-      reader.seat.sent += batch.count;
-      reader.tell({ type: "mail", from, seq, batch: batch.bytes });
-      reader.save();
-    } else if (reader?.canTake(0)) {
-      this.pump(reader);
-    }
+    store.afterCommit(() =>
+      this.#forward(to, { type: "mail", from, user, seq, batch: batch.bytes }, batch),
+    );
     return true;
   }
 
@@ -128,6 +119,18 @@ export class Delivery {
     if (outcome.batches) waiting.announceSpace(member.id);
     if (outcome.more) store.host.setAlarm(store.host.now());
     return outcome;
+  }
+
+  #forward(to: string, mail: Mail & { seq: number }, { count, charge }: CheckedBatch): void {
+    const reader = this.#room.presence.sessions.get(to);
+    if (reader?.seat.sent === mail.seq - 1 && reader.canTake(charge)) {
+      // The reader is up to date, so the batch need not be read back.
+      reader.seat.sent += count;
+      reader.tell(mail);
+      reader.save();
+    } else if (reader?.canTake(0)) {
+      this.pump(reader);
+    }
   }
 
   #answerSync(reader: Seated): void {

@@ -1,5 +1,6 @@
 /** Guests: sessions that have no mailbox, and meet in named groups. Nothing here is stored. */
 import { SignalboxError } from "../../protocol/errors.ts";
+import { sizeInAttachment } from "../shared/sizes.ts";
 import { Fanout } from "./fanout.ts";
 
 export interface Guest {
@@ -13,9 +14,6 @@ export interface Guest {
 const MAX_GROUPS = 256;
 /** An attachment holds 16 KiB. */
 const MAX_NAME_BYTES = 12_000;
-
-/** As the runtime serialises it: one byte a character if all are Latin-1, and otherwise two. */
-const sizeOf = (name: string): number => name.length * (/[\u0100-\uffff]/.test(name) ? 2 : 1);
 
 export class Groups {
   readonly #guests = new Set<Guest>();
@@ -37,7 +35,7 @@ export class Groups {
   add(guest: Guest, name: string): void {
     if (!this.#guests.has(guest) || this.#groups.get(name)?.has(guest)) return;
     const names = [...(guest.groups ?? []), name];
-    const size = names.reduce((sum, each) => sum + sizeOf(each), 0);
+    const size = names.reduce((sum, each) => sum + sizeInAttachment(each), 0);
     if (names.length > MAX_GROUPS || size > MAX_NAME_BYTES) {
       const limit = `${MAX_GROUPS} topics, with ${MAX_NAME_BYTES} bytes in their names`;
       throw new SignalboxError("too_large", `A socket has at most ${limit}`);

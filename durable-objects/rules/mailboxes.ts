@@ -1,9 +1,9 @@
 /** The numbered mailboxes of one room: storing, reading, acknowledging and expiring mail. */
 import type { Range, RoomEvent } from "../../protocol/frames.ts";
-import { type CheckedBatch, chargesOf, cut, remaining, without } from "./batches.ts";
+import { type CheckedBatch, chargesOf, remaining, without } from "./batches.ts";
 import type { Numbering } from "./cursor.ts";
 import { type Holding, withBatch } from "./holding.ts";
-import type { Entry, Log } from "./log.ts";
+import { type Entry, type Log, rowsOf, type Sender } from "./log.ts";
 import type { Member, Members } from "./members.ts";
 import type { Quota } from "./quota.ts";
 import { extend, merge, subtract, within } from "./ranges.ts";
@@ -29,8 +29,6 @@ const MAX_HANDLED_RANGES = 128;
 const REWRITE_AT = 1 / 3;
 /** How many batches that are being acknowledged in pieces have their sizes in memory. */
 const WEIGHED_BATCHES = 2 * MAX_HANDLED_RANGES;
-/** More than our client puts in a batch. It bounds what an acknowledgement can make the room rewrite. */
-const MESSAGES_PER_ROW = 8192;
 const EXPIRED_AT_ONCE = 256;
 
 const spanOf = ({ first, last }: Entry): Range => [first, last];
@@ -53,12 +51,11 @@ export class Mailboxes {
   }
 
   /** Stores the batch and gives its first number. `also` is saved with the member. */
-  append(from: string, to: Member, batch: CheckedBatch, also?: Partial<Member>): number {
+  append(from: Sender, to: Member, batch: CheckedBatch, also?: Partial<Member>): number {
     const at = this.#store.host.now();
     const first = to.last + 1;
     let { last, holding } = to;
-    for (const { bytes, ...weight } of cut(batch, MESSAGES_PER_ROW)) {
-      const entry = { ...weight, first: last + 1, last: last + weight.count, sender: from, at };
+    for (const [entry, bytes] of rowsOf(batch, from, last, at)) {
       this.#log.insert(to.box, entry, bytes);
       holding = this.#recount(holding, entry, 1);
       last = entry.last;
@@ -209,7 +206,7 @@ export class Mailboxes {
     const whole = { bytes: this.#log.contents(box, entry), first: entry.first };
     const handled = within(holding.handled, spanOf(entry));
     const { bytes, first } = handled.length ? without(whole.bytes, entry.first, handled) : whole;
-    return { type: "mail", from: entry.sender, seq: first, batch: bytes };
+    return { type: "mail", from: entry.sender, user: entry.user, seq: first, batch: bytes };
   }
 
   #isExpired({ at }: Entry): boolean {

@@ -6,8 +6,12 @@ import { type Holding, NOTHING } from "./holding.ts";
 import type { Log } from "./log.ts";
 import type { Store, Table } from "./store.ts";
 
-/** A sender, its running client, and the number of the last batch that was stored from that. */
-export type Lane = readonly [sender: string, client: string, n: number];
+/**
+ * A sender, its running client, and the number of the last batch that was stored from that. A feed
+ * also keeps where each batch began that the client may yet ask about.
+ */
+export type Lane = readonly [sender: string, client: string, n: number, places?: Places];
+export type Places = [n: number, seq: number][];
 
 export interface Member {
   readonly id: string;
@@ -28,6 +32,7 @@ export interface Member {
   /** The client that joined last, and when that first did. Null for an id that was only written to. */
   client: string | null;
   since: number;
+  user: string | undefined;
   online: boolean;
   seen: number;
   /** When it last got mail, or was found to have been dropped by a crash. */
@@ -74,7 +79,7 @@ export class Members {
   /** Stores the member with these changes. The object itself changes only if that worked. */
   save(member: Member, changes: Partial<Member> = {}): Member {
     const next = { ...member, ...changes };
-    const { holding, lanes, laneHand, since, activeAt, readership } = next;
+    const { holding, lanes, laneHand, since, user, activeAt, readership } = next;
     this.#table.write(
       `REPLACE INTO members (id, box, life, last, lost, reader, stale, client, online, seen, meta, more)
        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
@@ -89,7 +94,7 @@ export class Members {
       Number(next.online),
       next.seen,
       next.meta ?? null,
-      JSON.stringify({ holding, lanes, laneHand, since, activeAt, base: readership.base }),
+      JSON.stringify({ holding, lanes, laneHand, since, user, activeAt, base: readership.base }),
     );
     this.activeAt = Math.max(this.activeAt, next.seen, activeAt);
     this.#cache.set(member.id, member);

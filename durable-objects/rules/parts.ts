@@ -1,5 +1,7 @@
 /** What a room is made of. Each part is handed only those that stand before it here. */
 import type { Limits } from "../shared/settings.ts";
+import { Catalog } from "./feeds/catalog.ts";
+import { Retention } from "./feeds/retention.ts";
 import { Log } from "./log.ts";
 import { Mailboxes } from "./mailboxes.ts";
 import { Members } from "./members.ts";
@@ -22,13 +24,15 @@ export interface Parts {
   mailboxes: Mailboxes;
   waiting: WaitingSenders;
   records: Records;
+  catalog: Catalog;
+  retention: Retention;
 }
 
 export function assemble(host: Host, limits: Limits): Parts {
   const ttlMs = limits.MAIL_TTL_SECONDS * 1000;
   const store = new Store(host, ttlMs);
   const presence = new Presence();
-  const log = new Log(store);
+  const log = new Log(store, "mail");
   const members = new Members(store, log);
   const receipts = new Receipts(store, members);
   const roll = new Roll(store, members, receipts, presence, limits);
@@ -36,5 +40,8 @@ export function assemble(host: Host, limits: Limits): Parts {
   const mailboxes = new Mailboxes(store, members, log, quota, ttlMs);
   const waiting = new WaitingSenders(members, quota);
   const records = new Records(store, limits.MAX_ROOM_BYTES);
-  return { limits, store, presence, members, receipts, roll, quota, mailboxes, waiting, records };
+  const catalog = new Catalog(store, new Log(store, "entries"), receipts, presence, limits);
+  const retention = new Retention(store, catalog, limits);
+  const mail = { members, receipts, roll, quota, mailboxes, waiting };
+  return { limits, store, presence, ...mail, records, catalog, retention };
 }

@@ -13,6 +13,7 @@ const leaseEnd = (session: Seated): number => session.seenAt() + (session.seat.l
 
 export const entryOf = (session: Seated): PeerEntry => ({
   id: session.seat.id,
+  user: session.seat.user,
   meta: session.seat.meta,
   lastSeen: session.seenAt(),
 });

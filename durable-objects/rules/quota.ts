@@ -127,7 +127,9 @@ export class Quota {
     if (this.#store.state.roll.size >= rollCapacity(this.#limits) / 2) return true;
     const bound = (this.#limits.MAX_ROOM_BYTES * BACKLOG_SHARE) / (BACKLOG_SHARE + 1) - charge;
     if (this.#ceiling === undefined || this.#ceiling > bound) {
-      this.#ceiling = this.#store.host.size() * CHARGE_PER_BYTE;
+      const { bytes, entries } = this.#store.state.feeds;
+      const ofFeeds = bytes - entries * MESSAGE_CHARGE;
+      this.#ceiling = (this.#store.host.size() - ofFeeds) * CHARGE_PER_BYTE;
     }
     return this.#ceiling > bound;
   }

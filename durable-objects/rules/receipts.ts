@@ -1,16 +1,13 @@
 /**
- * Knows a repeated batch by its number. A mailbox keeps the lanes of its latest senders in the
- * member's row, which a send writes anyway. Older ones move to the `lanes` table.
+ * Knows a repeated batch by its number. A mailbox or feed keeps the lanes of its latest senders in
+ * its own row, which is written anyway. Older ones move to the `lanes` table.
  */
-import type { Lane, Member, Members } from "./members.ts";
+import type { Receipt } from "./log.ts";
+import type { Lane, Member, Members, Places } from "./members.ts";
 import type { Store, Table } from "./store.ts";
 
-/** Where a batch stands among those of its client. */
-export interface Receipt {
-  client: string;
-  n: number;
-  prev?: number | undefined;
-}
+/** A mailbox or a feed. */
+export type Destination = Pick<Member, "box" | "lanes" | "laneHand">;
 
 const LANES_IN_ROW = 16;
 /** For each lane that is added, this many are looked at, so dead ones go faster than new ones come. */
@@ -28,32 +25,33 @@ export class Receipts {
     this.#members = members;
   }
 
-  /** "repeat" if the batch is stored already; "early" if one that must precede it is not. */
-  place(from: string, to: Member | undefined, receipt: Receipt): "repeat" | "early" | "next" {
-    const { client, n, prev = 0 } = receipt;
+  laneOf(from: string, client: string, to: Destination | undefined): Lane | undefined {
     const isOwn = (lane: Lane): boolean => lane[0] === from && lane[1] === client;
     const lane = to && (to.lanes.find(isOwn) ?? this.#olderLane(from, to));
-    const stored = lane?.[1] === client ? lane[2] : 0;
+    return lane?.[1] === client ? lane : undefined;
+  }
+
+  /** "repeat" if the batch is stored already; "early" if one that must precede it is not. */
+  place(from: string, to: Destination | undefined, receipt: Receipt): "repeat" | "early" | "next" {
+    const { client, n, prev = 0 } = receipt;
+    const stored = this.laneOf(from, client, to)?.[2] ?? 0;
     if (n <= stored) return "repeat";
     return prev > stored ? "early" : "next";
   }
 
   /**
-   * Gives the changes that the caller is to save with the member. The last mail of a closed page may
-   * come after the first of its successor, so a sender keeps two lanes: its `seated` client's last.
+   * Gives the changes that the caller is to save. The last mail of a closed page may come after the
+   * first of its successor, so a sender keeps two lanes: its `seated` client's last.
    */
-  note(from: string, to: Member, { client, n }: Receipt, seated = client): Partial<Member> {
+  note(own: Lane, to: Destination, seated = own[1]): Omit<Destination, "box"> {
+    const [from, client] = own;
     const others = to.lanes.filter(([sender]) => sender !== from);
     const rival = to.lanes.filter((lane) => lane[0] === from && lane[1] !== client).slice(-1);
-    const own: Lane = [from, client, n];
     const lanes = [...others, ...(seated === client ? [...rival, own] : [own, ...rival])];
     const oldest = lanes.length > LANES_IN_ROW && lanes.shift();
-    if (!oldest) return { lanes };
-    const sql =
-      "REPLACE INTO lanes (box, sender, client, n, last, held, at) VALUES (?, ?, ?, ?, 0, 0, 0)";
-    this.#table.write(sql, to.box, ...oldest);
+    if (oldest) this.#keepOlder(to, oldest);
     const roomHasForgotten = this.#store.state.roll.hand !== "";
-    return roomHasForgotten ? { lanes, laneHand: this.#sweep(to) } : { lanes };
+    return { lanes, laneHand: oldest && roomHasForgotten ? this.#sweep(to) : to.laneHand };
   }
 
   /** Deletes some of a mailbox's lanes, and says whether that was all of them. */
@@ -64,16 +62,23 @@ export class Receipts {
   }
 
   /** A sender that was forgotten comes back to a new life, and is not promised its repeats. */
-  #sweep({ box, laneHand }: Member): string {
+  #sweep({ box, laneHand }: Destination): string {
     const senders = this.#sendersAfter(box, laneHand, SWEPT_LANES);
     for (const sender of senders) if (!this.#members.find(sender)) this.#delete(box, sender);
     return senders[SWEPT_LANES - 1] ?? "";
   }
 
-  #olderLane(sender: string, { box }: Member): Lane | undefined {
-    const sql = "SELECT client, n FROM lanes WHERE box = ? AND sender = ?";
-    const [row] = this.#table.read<{ client: string; n: number }>(sql, box, sender);
-    return row && [sender, row.client, row.n];
+  #keepOlder({ box }: Destination, [sender, client, n, places]: Lane): void {
+    const sql = `REPLACE INTO lanes (box, sender, client, n, places, last, held, at)
+      VALUES (?, ?, ?, ?, ?, 0, 0, 0)`;
+    this.#table.write(sql, box, sender, client, n, places ? JSON.stringify(places) : null);
+  }
+
+  #olderLane(sender: string, { box }: Destination): Lane | undefined {
+    const sql = "SELECT client, n, places FROM lanes WHERE box = ? AND sender = ?";
+    type Row = { client: string; n: number; places: string | null };
+    const [row] = this.#table.read<Row>(sql, box, sender);
+    return row && [sender, row.client, row.n, JSON.parse(row.places ?? "[]") as Places];
   }
 
   #sendersAfter(box: number, hand: string, count: number): string[] {

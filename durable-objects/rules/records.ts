@@ -66,7 +66,7 @@ export class Records {
       );
       this.#count(replaced ? 0 : 1, size - replaced);
     });
-    if (soonest) this.#store.host.setAlarm(expires);
+    if (soonest) this.#store.wakeBy(expires);
   }
 
   delete(key: string): void {

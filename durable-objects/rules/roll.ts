@@ -78,6 +78,7 @@ export class Roll {
       laneHand: "",
       client: seat?.client ?? null,
       since: seat?.since ?? 0,
+      user: seat?.user,
       online: seat !== undefined,
       seen: this.#store.host.now(),
       activeAt: 0,

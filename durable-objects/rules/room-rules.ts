@@ -1,10 +1,13 @@
 /** The operations of a room. They know no socket and no dialect, and are handed the time. */
 import type { PeerEntry } from "../../protocol/frames.ts";
 import type { Statistics } from "../../protocol/statistics.ts";
+import { checkWritable } from "../shared/faults.ts";
 import type { Limits } from "../shared/settings.ts";
 import type { CheckedBatch } from "./batches.ts";
 import { Delivery } from "./delivery.ts";
+import { Feeds } from "./feeds/feeds.ts";
 import { Groups } from "./groups.ts";
+import { once } from "./idempotency.ts";
 import { assemble, type Parts } from "./parts.ts";
 import { entryOf } from "./presence.ts";
 import { countOf } from "./ranges.ts";
@@ -18,6 +21,7 @@ export class RoomRules {
   readonly limits: Limits;
   readonly seating: Seating;
   readonly delivery: Delivery;
+  readonly feeds: Feeds;
   readonly groups = new Groups();
   readonly records: Records;
   readonly upkeep: Upkeep;
@@ -28,6 +32,7 @@ export class RoomRules {
     this.limits = limits;
     this.records = this.#parts.records;
     this.delivery = new Delivery(this.#parts);
+    this.feeds = new Feeds(this.#parts);
     this.seating = new Seating(this.#parts, this.delivery);
     this.upkeep = new Upkeep(this.#parts, this.delivery);
   }
@@ -45,9 +50,21 @@ export class RoomRules {
     return this.#parts.presence.sessions.get(id);
   }
 
+  /** Sends a reader the mail and the entries that it has not had, as far as its window allows. */
+  pump(reader: Seated): void {
+    this.delivery.pump(reader);
+    this.feeds.subscriptions.pump(reader);
+  }
+
+  once<Result>(names: unknown[], batch: CheckedBatch, work: () => Result): Result {
+    return once(this.#parts, names, batch, work);
+  }
+
   /** To one member, or to all the others. It touches no storage. */
   sendLive(sender: Seated, to: string | undefined, batch: CheckedBatch): void {
-    const event = { type: "live", from: sender.seat.id, batch: batch.bytes } as const;
+    checkWritable(sender);
+    const { id: from, user } = sender.seat;
+    const event = { type: "live", from, user, batch: batch.bytes } as const;
     if (to === undefined) this.#parts.presence.tellOthers(sender, event);
     else this.holderOf(to)?.tell(event);
   }
@@ -65,7 +82,13 @@ export class RoomRules {
     const absent = members.all().filter(({ id, client }) => client && !sessions.has(id));
     return [
       ...[...sessions.values()].map((session) => ({ ...entryOf(session), online: true })),
-      ...absent.map(({ id, meta, seen }) => ({ id, meta, lastSeen: seen, online: false })),
+      ...absent.map(({ id, user, meta, seen }) => ({
+        id,
+        user,
+        meta,
+        lastSeen: seen,
+        online: false,
+      })),
     ];
   }
 
@@ -82,6 +105,11 @@ export class RoomRules {
       if (at !== undefined) mail.oldest = Math.min(at, mail.oldest ?? at);
     }
     const online = presence.sessions.size;
-    return { members: { online, remembered }, mail, records: store.state.records };
+    return {
+      members: { online, remembered },
+      mail,
+      feeds: this.feeds.statistics(),
+      records: store.state.records,
+    };
   }
 }

@@ -3,9 +3,13 @@ import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
 
+/** The entries of the feed with this key have gone out up to `sent`. A page of history ends at `until`. */
+export type Subscription = [tag: number, key: string, sent: number, until?: number];
+
 /** A session's place in the room. It is kept in the attachment, so it outlives hibernation. */
 export interface Seat {
   id: string;
+  user?: string | undefined;
   client: string;
   attempt: number;
   meta?: Bytes | undefined;
@@ -21,10 +25,13 @@ export interface Seat {
   sync?: { tag: number; upTo: number } | undefined;
   /** It holds mail that a full mailbox refused, and wants to hear of space. */
   blocked?: boolean;
+  subscriptions?: Subscription[] | undefined;
 }
 
 export interface MemberSession {
   seat: Seat | undefined;
+  /** Its token lets it send nothing. */
+  readonly readOnly: boolean | undefined;
   /** When the client was last heard, heartbeats included. */
   seenAt(): number;
   /** Ends the session if its token has expired, and says whether it is still open. */

@@ -12,7 +12,7 @@ import { entryOf } from "./presence.ts";
 import type { MemberSession, Seat, Seated } from "./seat.ts";
 
 /** What a client asks for. `since` is from an earlier welcome. Without a cursor no mail is sent. */
-export interface Claim extends Pick<Seat, "id" | "client" | "attempt" | "meta" | "lease"> {
+export interface Claim extends Pick<Seat, "id" | "user" | "client" | "attempt" | "meta" | "lease"> {
   since?: number | undefined;
   cursor?: Cursor | undefined;
 }
@@ -117,8 +117,8 @@ export class Seating {
       ? judge(cursor, mailbox)
       : { after: 0, handled: 0, reset: false, readership };
 
-    const { client, since, meta } = seat;
-    const arrival = { client, since, meta, online: true, seen: store.host.now() };
+    const { client, since, user, meta } = seat;
+    const arrival = { client, since, user, meta, online: true, seen: store.host.now() };
     if (member) {
       const reconnects = member.online && member.client === client;
       this.#delivery.obey(member, verdict, reconnects ? undefined : arrival);
@@ -148,10 +148,14 @@ export class Seating {
   #welcome(session: Seated, life: string, { after, reset }: Verdict): Welcome {
     const { limits, presence, store } = this.#room;
     const { MAX_MESSAGE_BYTES, MAX_META_BYTES, MAX_MAILBOX_BYTES, MAX_ROOM_BYTES } = limits;
-    const batch = Math.ceil(Math.min(BATCH_BYTES, MAX_MAILBOX_BYTES / 32, MAX_ROOM_BYTES / 32));
+    const smallest = Math.min(MAX_MAILBOX_BYTES, MAX_ROOM_BYTES, limits.MAX_FEED_BYTES);
+    const batch = Math.ceil(Math.min(BATCH_BYTES, smallest / 32));
     return {
       type: "welcome",
       id: session.seat.id,
+      user: session.seat.user,
+      readOnly: session.readOnly,
+      now: store.host.now(),
       since: session.seat.since,
       life,
       after,

@@ -33,6 +33,17 @@ export interface RoomState {
    */
   roll: { size: number; nextBox: number; vacated: number[]; freeBoxes: number[]; hand: string };
   records: { count: number; bytes: number };
+  /** `entries` and `bytes` leave out each feed's tail. Boxes come free as those of the roll do. */
+  feeds: {
+    count: number;
+    entries: number;
+    bytes: number;
+    /** When one was last deleted or forgotten. No two get the same time. */
+    droppedAt: number;
+    nextBox: number;
+    vacated: number[];
+    freeBoxes: number[];
+  };
   census?: Census | undefined;
 }
 
@@ -43,15 +54,16 @@ export interface Table {
 
 export class Store {
   readonly host: Host;
-  readonly #firstAlarmMs: number;
+  readonly #maxAlarmMs: number;
   readonly #caches: { clear(): void }[] = [];
   #state: RoomState | undefined;
   /** Within a transaction, the state as it was at the start. */
   #committed: RoomState | undefined;
+  #afterCommit: (() => void)[] = [];
 
-  constructor(host: Host, firstAlarmMs: number) {
+  constructor(host: Host, maxAlarmMs: number) {
     this.host = host;
-    this.#firstAlarmMs = firstAlarmMs;
+    this.#maxAlarmMs = maxAlarmMs;
   }
 
   get state(): RoomState {
@@ -82,6 +94,11 @@ export class Store {
     return cache;
   }
 
+  /** Sets the alarm, and never so late that mail would outstay its time by more than that time. */
+  wakeBy(time: number): void {
+    this.host.setAlarm(Math.min(time, this.host.now() + this.#maxAlarmMs));
+  }
+
   update(changes: Partial<RoomState>): void {
     this.transaction(() => {
       this.#state = { ...this.state, ...changes };
@@ -93,19 +110,29 @@ export class Store {
     if (this.#committed) return work();
     const before = this.state;
     this.#committed = before;
+    let result: Result;
     try {
-      return this.host.transaction(() => {
-        const result = work();
+      result = this.host.transaction(() => {
+        const outcome = work();
         if (this.#state !== before && this.exists) this.#saveState();
-        return result;
+        return outcome;
       });
     } catch (error) {
       this.#state = before;
+      this.#afterCommit = [];
       for (const cache of this.#caches) cache.clear();
       throw error;
     } finally {
       this.#committed = undefined;
     }
+    for (const action of this.#afterCommit.splice(0)) action();
+    return result;
+  }
+
+  /** For telling readers of what was written, which may be part of a larger transaction. */
+  afterCommit(action: () => void): void {
+    if (this.#committed) this.#afterCommit.push(action);
+    else action();
   }
 
   #load(): RoomState {
@@ -127,7 +154,7 @@ export class Store {
       if (!this.exists) {
         host.query("CREATE TABLE version (version INTEGER NOT NULL, state TEXT)");
         // From here on there is always one alarm, so that no storage is left behind for ever.
-        host.setAlarm(host.now() + this.#firstAlarmMs);
+        this.wakeBy(Infinity);
       }
       const names = tablesMadeWith(name);
       for (const statement of names.flatMap((each) => TABLES[each])) host.query(statement);

@@ -3,9 +3,15 @@ import type { Host, RoomState } from "./store.ts";
 
 export const VERSION = 2;
 
+const logTable = (name: string): string => `CREATE TABLE ${name} (
+  key INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL, sender TEXT NOT NULL,
+  at INTEGER NOT NULL, charge INTEGER NOT NULL, count INTEGER NOT NULL, labels TEXT, more TEXT,
+  batch BLOB NOT NULL
+)`;
+
 /**
- * Each is made when it is first written to. Every entry of an index is billed as a row, so only
- * `records`, which is off the path of mail, has one.
+ * Each is made when it is first written to. Every entry of an index is billed as a row, so no
+ * column that changes with each message has one.
  */
 export const TABLES = {
   members: [
@@ -19,15 +25,15 @@ export const TABLES = {
   lanes: [
     `CREATE TABLE lanes (
       box INTEGER NOT NULL, sender TEXT NOT NULL, client TEXT, n INTEGER NOT NULL,
-      last INTEGER NOT NULL, held INTEGER NOT NULL, at INTEGER NOT NULL, PRIMARY KEY (box, sender)
+      last INTEGER NOT NULL, held INTEGER NOT NULL, at INTEGER NOT NULL, places TEXT,
+      PRIMARY KEY (box, sender)
     ) WITHOUT ROWID`,
   ],
-  mail: [
-    `CREATE TABLE mail (
-      key INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL, sender TEXT NOT NULL,
-      at INTEGER NOT NULL, charge INTEGER NOT NULL, count INTEGER NOT NULL, labels TEXT,
-      batch BLOB NOT NULL
-    )`,
+  mail: [logTable("mail")],
+  entries: [logTable("entries")],
+  feeds: [
+    "CREATE TABLE feeds (key TEXT PRIMARY KEY, oldest INTEGER, state TEXT NOT NULL) WITHOUT ROWID",
+    "CREATE INDEX feeds_by_age ON feeds (oldest)",
   ],
   records: [
     `CREATE TABLE records (
@@ -48,6 +54,7 @@ export const emptyState = (): RoomState => ({
   tables: [],
   roll: { size: 0, nextBox: 0, vacated: [], freeBoxes: [], hand: "" },
   records: { count: 0, bytes: 0 },
+  feeds: { count: 0, entries: 0, bytes: 0, droppedAt: 0, nextBox: 0, vacated: [], freeBoxes: [] },
 });
 
 /** The rows of `mail` that belong to the member at hand. */
@@ -62,6 +69,8 @@ function fromVersion1({ query }: Host): RoomState {
   query("ALTER TABLE version ADD COLUMN state TEXT");
   query("ALTER TABLE members ADD COLUMN more TEXT");
   query("ALTER TABLE mail ADD COLUMN labels TEXT");
+  query("ALTER TABLE mail ADD COLUMN more TEXT");
+  query("ALTER TABLE lanes ADD COLUMN places TEXT");
   query("CREATE INDEX records_by_expiry ON records (expires)");
   query(`UPDATE members SET
     last = MAX(last, (SELECT IFNULL(MAX(last), 0) FROM lanes WHERE box = members.box)),
@@ -91,6 +100,7 @@ function fromVersion1({ query }: Host): RoomState {
   );
   const empty = emptyState();
   return {
+    ...empty,
     tables: ["members", "lanes", "mail", "records"],
     roll: { ...empty.roll, ...roll },
     records: records ?? empty.records,

@@ -1,4 +1,4 @@
-/** The alarm's work: expiring mail and records, and finding that the room may be deleted. */
+/** The alarm's work: expiring mail, entries and records, and finding that the room may be deleted. */
 import type { Delivery } from "./delivery.ts";
 import type { Member } from "./members.ts";
 import type { Parts } from "./parts.ts";
@@ -30,13 +30,14 @@ export class Upkeep {
 
   /** Gives true when the room has stood empty for long enough to be deleted. */
   run(): boolean {
-    const { store, presence, members, records, quota, limits } = this.#room;
+    const { store, presence, members, records, catalog, retention, quota, limits } = this.#room;
     const now = store.host.now();
     const ttl = limits.MAIL_TTL_SECONDS * 1000;
     presence.sweep(now);
 
     const round = this.#round ?? { after: "", activeAt: 0, oldestMail: Infinity };
-    const finished = this.#advance(round) && records.purge();
+    const finished =
+      this.#advance(round) && records.purge() && retention.trim() && catalog.clearVacated();
     this.#round = finished ? undefined : round;
     if (!finished) {
       store.host.setAlarm(now);
@@ -45,12 +46,16 @@ export class Upkeep {
 
     const emptyAt =
       ttl + (presence.sessions.size ? now : Math.max(round.activeAt, members.activeAt));
-    if (emptyAt <= now && !store.state.records.count) return true;
+    const feedsDue = retention.due();
+    if (emptyAt <= now && !store.state.records.count && feedsDue === Infinity) return true;
     quota.relax();
     const mailDue = Math.min(emptyAt > now ? emptyAt : Infinity, round.oldestMail + ttl);
     const next = Math.min(
       Math.max(mailDue, now + ttl * ALARM_SPACING),
       Math.max(records.due(), now + RECORD_ALARM_SPACING_MS),
+      // While entries keep the room, mail may come at any time, and must not outstay its own by much.
+      feedsDue < Infinity ? now + ttl : Infinity,
+      Math.max(feedsDue, now + retention.ttlMs * ALARM_SPACING),
     );
     // Records that never expire need no alarm. It is set all the same, so that none means a lost one.
     store.host.setAlarm(Math.min(next, now + MAX_ALARM_MS));

@@ -6,6 +6,7 @@ export interface Attachment {
   v: 2;
   dialect: DialectName;
   expires: number | undefined;
+  readOnly?: boolean | undefined;
   /** When a frame last came, as of the last save. */
   seen: number;
   /** Something waits in memory for this session, which a deploy would lose. */

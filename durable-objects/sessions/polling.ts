@@ -1,8 +1,10 @@
 /** The sessions of one room that run over plain HTTP. */
-import { type Bytes, randomId } from "../../protocol/bytes.ts";
+import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { CLOSE_BROKEN } from "../../protocol/frames.ts";
 import type { Ticket } from "../dialects/index.ts";
+import type { Sender } from "../rules/log.ts";
+import { newSessionKey } from "../shared/session-keys.ts";
 import { type PollAttachment, type PollState, PollWire } from "./poll-wire.ts";
 import { Session, type Surroundings } from "./session.ts";
 
@@ -36,9 +38,8 @@ export class Polling {
   }
 
   /** A refusal is among the packets, as it would be on a socket. */
-  open(ticket: Ticket, id: string): { session: string; packets: Uint8Array[] } {
-    // The key names its member, so that the Worker can authorise each later request for that id.
-    const key = `${randomId()} ${id}`;
+  open(ticket: Ticket, member: Sender): { session: string; packets: Uint8Array[] } {
+    const key = newSessionKey(member);
     const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#around.room.now() });
     const session = Session.open(this.#around, wire, ticket);
     if (session.isOpen()) this.#sessions.set(key, { wire, session });

@@ -38,6 +38,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   seat: Seat | undefined;
   groups: string[] | undefined;
   expires: number | undefined;
+  readonly readOnly: boolean | undefined;
   readonly memory: Memory = {
     admits: (size) => this.#phase !== "closed" && this.#outflow.admits(this, size),
     hold: (thing) => this.#phase !== "closed" && this.#outflow.hold(this, thing),
@@ -53,12 +54,14 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   #phase: "flowing" | "backlogged" | "closed" = "flowing";
 
   /** Makes a session, which its dialect may refuse: it is then closed with the reason. */
-  static open(around: Surroundings, wire: Wire, { dialect, params, expires }: Ticket): Session {
+  static open(around: Surroundings, wire: Wire, ticket: Ticket): Session {
+    const { dialect, params, expires, readOnly } = ticket;
     const { initial, serves } = dialectNamed(dialect);
     const session = new Session(around, wire, {
       v: 2,
       dialect,
       expires,
+      readOnly,
       seen: around.room.now(),
       backlogged: false,
       seat: undefined,
@@ -82,6 +85,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
     this.#name = attachment.dialect;
     this.#dialect = dialectNamed(attachment.dialect);
     this.expires = attachment.expires;
+    this.readOnly = attachment.readOnly;
     this.#seen = this.#savedSeen = attachment.seen;
     this.#budget = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
     if (this.seat) room.seating.restore(this as Seated);
@@ -151,7 +155,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   onSpace(): void {
     this.#guard(() => {
       this.#dialect.onSpace?.(this);
-      if (this.seat) this.room.delivery.pump(this as Seated);
+      if (this.seat) this.room.pump(this as Seated);
     });
   }
 
@@ -173,6 +177,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
       v: 2,
       dialect: this.#name,
       expires: this.expires,
+      readOnly: this.readOnly,
       seen: this.#seen,
       backlogged: this.#phase === "backlogged",
       seat,

@@ -1,5 +1,10 @@
 /** What becomes of an error on the server: one log line, and a code that is safe to pass on. */
-import { type ErrorBody, isPlatformRefusal, SignalboxError } from "../../protocol/errors.ts";
+import {
+  type ErrorBody,
+  isPlatformRefusal,
+  readOnlyToken,
+  SignalboxError,
+} from "../../protocol/errors.ts";
 
 export const tokenExpired = (): SignalboxError =>
   new SignalboxError("token_expired", "The token has expired. Connect with a fresh one");
@@ -74,4 +79,15 @@ export function attempt<T>(work: () => T): Outcome<T> {
 export function unwrap<T>(outcome: Outcome<T>): T {
   if ("error" in outcome) throw new SignalboxError(outcome.error.code, outcome.error.message);
   return outcome.value;
+}
+
+/** Throws for a caller whose token lets it only read. */
+export function checkWritable({ readOnly }: { readOnly?: boolean | undefined }): void {
+  if (readOnly) throw readOnlyToken();
+}
+
+/** For an answer after which the session goes on. A fault is thrown on. */
+export function refusalOf(thrown: unknown, where: string): ErrorBody {
+  if (!(thrown instanceof SignalboxError)) throw thrown;
+  return report(thrown, where);
 }

@@ -46,6 +46,7 @@ const list = <T>(item: v.GenericSchema<unknown, T>): v.GenericSchema<unknown, T[
 const hello: v.GenericSchema<unknown, Hello> = v.object({
   id: v.optional(v.string()),
   secret: v.optional(v.string()),
+  user: v.optional(v.string()),
   client: tag,
   attempt: v.optional(count),
   since: v.optional(count),
@@ -57,15 +58,24 @@ const hello: v.GenericSchema<unknown, Hello> = v.object({
   features: v.optional(v.array(tag)),
 });
 
+const numbered = { n: v.pipe(count, v.minValue(1)), prev: v.optional(count), batch: bytes };
+const feed = v.object({ label: v.optional(v.string()), user: v.optional(v.string()) });
+const place = v.object({ life: tag, seq: count });
+
 const packet = list<ClientFrame>(
   v.variant("type", [
+    v.object({ type: v.literal("send"), to: v.string(), ...numbered }),
+    v.object({ type: v.literal("publish"), feed, ...numbered }),
     v.object({
-      type: v.literal("send"),
-      to: v.string(),
-      n: v.pipe(count, v.minValue(1)),
-      prev: v.optional(count),
-      batch: bytes,
+      type: v.literal("subscribe"),
+      tag: count,
+      feed,
+      after: v.optional(place),
+      last: v.optional(count),
+      asOf: v.optional(count),
+      before: v.nullish(place),
     }),
+    v.object({ type: v.literal("unsubscribe"), tag: count }),
     v.object({ type: v.literal("ack"), ranges: list(v.tuple([count, count])) }),
     v.object({ type: v.literal("live"), to: v.optional(v.string()), batch: bytes }),
     v.object({ type: v.literal("mark"), tag: count }),

@@ -11,6 +11,13 @@ export const LIMITS = {
   MAX_MAILBOX_BYTES: { default: 32 * MiB, min: 1, max: 1024 * MiB },
   MAX_ROOM_BYTES: { default: 256 * MiB, min: 1, max: 8192 * MiB },
   MAIL_TTL_SECONDS: { default: 7 * DAY, min: 1, max: 366 * DAY },
+  MAX_FEED_BYTES: { default: 256 * MiB, min: 1, max: 8192 * MiB },
+  FEED_TTL_SECONDS: { default: 30 * DAY, min: 1, max: 3660 * DAY },
+  MAX_FEEDS: { default: 10_000, min: 1, max: 50_000 },
+  MAX_PAGE_ENTRIES: { default: 1000, min: 1, max: 10_000 },
+  // Subscriptions rest in the socket's attachment.
+  MAX_SUBSCRIPTIONS: { default: 64, min: 1, max: 128 },
+  IDEMPOTENCY_TTL_SECONDS: { default: DAY, min: 1, max: 30 * DAY },
   MAX_MEMBERS: { default: 1000, min: 1, max: 10_000 },
   // `meta` travels in a header of the upgrade, and rests in the socket's attachment.
   MAX_META_BYTES: { default: 2 * KiB, min: 1, max: 4 * KiB },

@@ -1,4 +1,4 @@
-/** The sizes that follow from `MAX_MESSAGE_BYTES`. */
+/** The sizes that follow from `MAX_MESSAGE_BYTES`, and from the platform. */
 import { HEADER_BYTES } from "../../protocol/batch.ts";
 import { PACKET_BYTES } from "../../protocol/frames.ts";
 
@@ -12,3 +12,7 @@ export const maxBatchBytes = (maxMessageBytes: number): number =>
 /** A full packet, the batch that filled it, and the JSON of its frames. Base64 fits in this too. */
 export const maxFrameBytes = (maxMessageBytes: number): number =>
   2 * PACKET_BYTES + maxBatchBytes(maxMessageBytes);
+
+/** As the runtime serialises text: one byte a character if all are Latin-1, and otherwise two. */
+export const sizeInAttachment = (text: string): number =>
+  text.length * (/[\u0100-\uffff]/.test(text) ? 2 : 1);

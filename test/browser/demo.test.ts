@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { expect } from "vitest";
 import { createToken } from "../../client/token.ts";
 import { browserTest } from "../support/browser.ts";
-import { SECRET } from "../support/fixtures.ts";
+import { range, SECRET } from "../support/fixtures.ts";
 
 const MARKUP = '<img src=x onerror="throw 1">';
 
@@ -36,66 +36,61 @@ async function meet(visit, server, options) {
   return [a, b];
 }
 
-test("mail waits for a peer who is offline, and for one who has closed the tab", async ({
+test("the chat waits for a peer who is offline, and is whole for one who has closed the tab", async ({
   visit,
   server,
 }) => {
   const [a, b] = await meet(visit, server);
   await enter(a, "Message", "one");
-  await shows(a, ".own small").toEqual(["Delivered"]);
+  await shows(b, ".entry span").toEqual(["one"]);
 
   await press(b, "Go offline");
   await shows(a, "#people small").toEqual(["last seen just now"]);
-  await enter(a, "Message", "two");
   await enter(b, "Message", "written offline");
-  await shows(a, ".own small").toEqual(["Delivered", "Stored, waiting in the mailbox"]);
+  await enter(a, "Message", "two");
+  await shows(a, ".own small").toEqual(["Stored", "Stored"]);
   await shows(b, ".own small").toEqual(["Waiting to be sent"]);
   await shows(b, ".entry:not(.own) span").toEqual(["one"]);
   await press(b, "Go online");
-  await shows(b, ".entry:not(.own) span").toEqual(["one", "two"]);
-  await shows(a, ".entry:not(.own) span").toEqual(["written offline"]);
-  await shows(a, ".own small").toEqual(["Delivered", "Delivered"]);
+  for (const page of [a, b])
+    await shows(page, ".entry span").toEqual(["one", "two", "written offline"]);
+  await shows(b, ".own small").toEqual(["Stored"]);
   await shows(a, "#people small").toEqual(["here, direct"]);
 
   const [context, link] = [b.context(), b.url()];
   await b.close();
   await shows(a, "#people small").toEqual(["last seen just now"]);
   await enter(a, "Message", "three");
-  await shows(a, ".own:last-child small").toEqual(["Stored, waiting in the mailbox"]);
   const back = await context.newPage();
   await back.goto(link);
-  await shows(back, ".entry:last-child span").toEqual(["three"]);
+  await shows(back, ".entry span").toEqual(["one", "two", "written offline", "three"]);
+  await shows(back, ".own span").toEqual(["written offline"]);
   await shows(a, "#people small").toEqual(["here, direct"]);
   for (const page of [a, back]) expect(await page.locator("#problem").isVisible()).toBe(false);
 });
 
-test("a second tab is another person, and gets what was written while nobody was there", async ({
+test("a second tab is another person, who gets the latest lines and can scroll back", async ({
   visit,
   server,
 }) => {
   const a = await visit(server.url);
-  await enter(a, "Message", "anyone?");
-  await shows(a, ".own small").toEqual(["Kept in this tab until someone joins"]);
+  const lines = range(70).map((n) => `line ${n}`);
+  await a.evaluate((lines) => {
+    const form = document.forms.compose;
+    for (form.elements.text.value of lines) form.requestSubmit();
+  }, lines);
+  await shows(a, ".own small").toEqual(lines.map(() => "Stored"));
   const [b] = await Promise.all([a.context().waitForEvent("page"), a.press("#link", "Enter")]);
-  await shows(b, ".entry span").toEqual(["anyone?"]);
-  await shows(a, "#people span").toEqual([await b.inputValue("#name")]);
-});
-
-test("two who are never there at the same time still reach each other", async ({
-  visit,
-  server,
-}) => {
-  const a = await visit(server.url);
-  const [context, link] = [a.context(), a.url()];
-  await a.close();
-  const b = await visit(link);
-  await enter(b, "Message", "you had gone");
-  await shows(b, ".own small").toEqual(["Stored, waiting in the mailbox"]);
-  await b.close();
-  const back = await context.newPage();
-  await back.goto(link);
-  await shows(back, ".entry span").toEqual(["you had gone"]);
-  await shows(back, "#people small").toEqual(["last seen just now"]);
+  await shows(a, "#people span").toHaveLength(1);
+  await shows(b, ".entry:not(.own) span").toEqual(lines.slice(40));
+  expect(
+    await b.getByText("line 69").evaluate((line) => line.parentNode.parentNode.scrollTop),
+  ).toBeGreaterThan(0);
+  await b.locator("#log").evaluate((log) => log.scrollTo(0, 0));
+  await shows(b, ".entry span").toEqual(lines.slice(10));
+  await press(b, "Earlier messages");
+  await shows(b, ".entry span").toEqual(lines);
+  expect(await b.locator("#earlier").isVisible()).toBe(false);
 });
 
 test("on a phone, names, messages and files arrive as they are, and never as markup", async ({

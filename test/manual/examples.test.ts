@@ -5,7 +5,7 @@ import { expect } from "vitest";
 import { getPresence } from "../../client/index.ts";
 import { browserTest } from "../support/browser.ts";
 import { examplesIn } from "../support/docs.ts";
-import { SECRET } from "../support/fixtures.ts";
+import { range, SECRET } from "../support/fixtures.ts";
 import { runProgram, startProgram } from "../support/programs.ts";
 
 const test = browserTest();
@@ -37,12 +37,13 @@ const examples = globSync(["*.md", "docs/*.md"]).flatMap((page) =>
 );
 
 test.for(examples)("%s, example %i, prints what it says", async ([page, index], { serve, own }) => {
-  const env = page.endsWith("access.md") ? { AUTH_SECRET: SECRET } : {};
+  const env = /(access|feeds)\.md$/.test(page) ? { AUTH_SECRET: SECRET } : {};
   const code = examplesIn(page, "js", await serve(env))[index];
   const program = own(
     startProgram(process.execPath, ["--input-type=module"], { env, input: bundle(code) }),
   );
   expect(promisedBy(code)).not.toEqual([]);
+  expect(code.trim().split("\n").length).toBeLessThan(30);
   await expect
     .poll(() => program.output.trim().split("\n").sort())
     .toEqual(promisedBy(code).sort());
@@ -75,6 +76,26 @@ async function openExample(openPage, html, hash = "") {
   await page.setContent(html);
   return page;
 }
+
+test("the group chat has history for a latecomer", async ({ server, openPage }) => {
+  const [html] = examplesIn("docs/feeds.md", "html", server);
+  const lines = (page) => expect.poll(() => page.locator("li").allInnerTexts());
+  const ann = await openExample(openPage, html, "ann");
+  await ann.waitForFunction(() => document.forms[0].onsubmit);
+  const texts = range(25).map((n) => `<b>${n}`);
+  for (const text of texts) {
+    await ann.fill("input", text);
+    await ann.press("input", "Enter");
+  }
+  const all = texts.map((text) => `ann: ${text}`);
+  await lines(ann).toEqual(all);
+  const bo = await openExample(openPage, html, "bo");
+  await lines(bo).toEqual(all.slice(5));
+  await bo.click("button");
+  await bo.fill("input", "hi");
+  await bo.press("input", "Enter");
+  for (const page of [ann, bo]) await lines(page).toEqual([...all, "bo: hi"]);
+});
 
 test("the group call shows each member the others, until they leave", async ({
   serve,

@@ -46,9 +46,10 @@ test("the errors page has every code, with its status and a remedy", () => {
 
 const EXPORTS = {
   "index.ts":
-    "HandshakeserverConnector SignalboxError createCode flush getPresence joinRoom mkMailbox redeemCode",
+    "HandshakeserverConnector SignalboxError createCode flush getPresence joinRoom mkMailbox openFeed publish redeemCode sendMail",
   "webrtc/index.ts": "Link connectPeer getIceServers joinMesh rtcInitiator rtcResponder",
-  "e2ee/index.ts": "createIdentity createKey importIdentity openInbox request secure sendSealed",
+  "e2ee/index.ts":
+    "createIdentity createKey importIdentity openInbox request secure secureFeed sendSealed",
   "files/index.ts": "openFiles",
   "trystero/index.ts": "getOccupants getRelaySockets joinRoom selfId",
   "token.ts": "createToken",

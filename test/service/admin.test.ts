@@ -29,6 +29,7 @@ test("statistics count members, transports and waiting mail, and hold no payload
     members: { online: 2, remembered: 3 },
     transports: { websocket: 1, http: 1 },
     mail: { messages: 2, bytes: 2 * (7 + 32), oldest: expect.toSatisfy((time) => time >= before) },
+    feeds: [],
     records: { count: 0, bytes: 0 },
   });
 });

@@ -1,18 +1,11 @@
 // What an operation reads and writes depends on that operation, and not on the room's history.
 import { expect } from "vitest";
 import { getPresence } from "../../client/index.ts";
-import { collect, range, SECRET, sleep, test } from "../support/fixtures.ts";
+import { collect, costOf, range, SECRET, sleep, test } from "../support/fixtures.ts";
 import { batch, openNative } from "../support/sockets.ts";
 
 const send = (to, n, ...messages) => ({ type: "send", to, n, batch: batch(...messages) });
 const ack = (first, last = first) => ({ type: "ack", ranges: [[first, last]] });
-
-async function costOf(server, room, work) {
-  const before = await server.counters(`room:${room}`);
-  await work();
-  const after = await server.counters(`room:${room}`);
-  return Object.fromEntries(Object.keys(after).map((key) => [key, after[key] - before[key]]));
-}
 
 /** Each writes to all the others. Every second one then reads its mail, and the rest leave it. */
 async function allWriteToAll(server, room, size) {

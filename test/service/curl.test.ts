@@ -16,6 +16,18 @@ test("the curl lines of the protocol page send, read and acknowledge", async ({ 
   expect(answers.slice(2)).toEqual(['{"gaps":[],"messages":[],"cursor":1}', "[]"]);
 });
 
+test("the curl lines for feeds publish once, however often they are run", async ({ server }) => {
+  const [post, read] = examplesIn("docs/protocol.md", "sh", server)[1].trim().split("\n");
+  const run = async (line) =>
+    (await promisify(exec)(line, { env: { PATH: process.env.PATH } })).stdout;
+  for (const line of [post, post, read]) {
+    const answer = (await run(line))
+      .replace(/"(cursor|from)":"[^"]*"/g, '"$1":"…"')
+      .replace(/\d{13}/, "…");
+    expect(readFileSync("docs/protocol.md", "utf8")).toContain(answer);
+  }
+});
+
 test("plain HTTP and the client exchange text, JSON and bytes", async ({ server, join, lobby }) => {
   const b = await join(server, "b");
   const got = collect(b.onMessage);

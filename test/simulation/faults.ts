@@ -64,6 +64,7 @@ export const FAULTS = {
       history.send(run);
       run.machine.dispatch("pagehide", { persisted: world.chance(0.7) });
       history.send(run);
+      history.useFeeds(run, "publish");
       const restore = () => world.runAs(run.machine, () => run.machine.dispatch("pageshow"));
       world.after(world.int(world.pick([50, 20_000])), restore);
     },
@@ -90,6 +91,8 @@ export const FAULTS = {
     all: true,
     strike: ({ world, server }) => server.released || server.failWrite(world.int(4)),
   },
+  "a deleted entry": { weight: 0.5, all: true, strike: ({ feeds }) => feeds.delete(false) },
+  "a deleted feed": { weight: 0.4, all: true, strike: ({ feeds }) => feeds.delete(true) },
   "a wipe": {
     weight: 0.4,
     all: true,

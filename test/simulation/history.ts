@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { joinRoom } from "../../client/index.ts";
 import { importReleased } from "../released/index.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
+import { FeedLedger, USERS } from "./feeds.ts";
 import { Ledger } from "./ledger.ts";
 import { Machine } from "./machine.ts";
 import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
@@ -15,7 +16,7 @@ const IDENTITIES = { a: { id: "a" }, b: { id: "b" }, [idOfSecret("c")]: { secret
 const IDS = Object.keys(IDENTITIES);
 const released = await importReleased("client/index.ts");
 const LABEL = "side";
-const STEPS = 40;
+const STEPS = 50;
 const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
 
 class History {
@@ -31,6 +32,8 @@ class History {
     this.mixed = world.chance(0.2);
     const MAX_MAILBOX_BYTES = world.pick([1500, 20_000, 32 << 20]);
     const SOCKET_FRAMES_PER_SECOND = world.pick([1, 1000, 1000]);
+    this.maxFeedBytes = world.pick([2500, 60_000, 256 << 20]);
+    const FEED_TTL_SECONDS = world.pick([10, TTL_SECONDS, 100 * TTL_SECONDS]);
     this.server = new SimulatedServer(
       world,
       {
@@ -38,12 +41,18 @@ class History {
         SOCKET_FRAMES_PER_SECOND,
         MAX_ROOM_BYTES: world.pick([5000, 256 << 20, 256 << 20]),
         MAIL_TTL_SECONDS: TTL_SECONDS,
+        FEED_TTL_SECONDS,
+        MAX_FEED_BYTES: this.maxFeedBytes,
+        MAX_FEEDS: world.pick([2, 100, 100]),
+        MAX_SUBSCRIPTIONS: world.pick([2, 64, 64]),
+        MAX_PAGE_ENTRIES: world.pick([6, 1000, 1000]),
       },
       { released: this.mixed && world.chance(0.6) },
     );
     this.server.inflation = world.pick([1, 1, 10_000]);
     this.transience = world.pick([0, 0, 0.5, 1]);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
+    this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);
     for (const id of IDS) this.start(id);
   }
 
@@ -59,7 +68,14 @@ class History {
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
+    run.released = this.mixed && world.chance(0.5);
+    // The released code knows neither.
+    const current = !run.released && !server.released;
+    run.user = current && world.chance(0.6) ? world.pick(USERS) : undefined;
+    run.readOnly = current && world.chance(0.04);
     const { names, options } = drawOptions(world, {
+      user: run.user,
+      readOnly: run.readOnly,
       network,
       identity: IDENTITIES[id],
       deliveredUpTo,
@@ -67,7 +83,6 @@ class History {
       transient: world.chance(this.transience) && !server.released,
     });
     run.options = names;
-    run.released = this.mixed && world.chance(0.5);
     const join = run.released ? released.joinRoom : joinRoom;
     world
       .runAs(run.machine, () => join(newPageUrl(), "room", options))
@@ -89,7 +104,8 @@ class History {
             if (!run.ended) ledger.gap(run, gap);
           });
           room.onError(({ code, cause }) => {
-            if (!EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
+            const refused = run.readOnly && code === "forbidden";
+            if (!refused && !EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
           });
           room.onClose(() => {
             run.ended = true;
@@ -99,6 +115,7 @@ class History {
           room.onPresence(() => {});
           room.onMessage(this.handler(run, ""));
           if (world.chance(0.5)) this.openChannels(run);
+          if (world.chance(0.5)) this.useFeeds(run, "subscribe");
         },
         () => {
           run.ended = true;
@@ -151,6 +168,10 @@ class History {
     }
   }
 
+  useFeeds(run, action) {
+    if (run.room && !run.ended && !run.released) this.feeds[action](run);
+  }
+
   /** Ends a run, with or without a last word, and starts the next with or without its cursor. */
   restart(run, crash) {
     const cursor = run.lastCursor ?? run.room?.deliveredUpTo ?? run.deliveredUpTo;
@@ -174,6 +195,10 @@ class History {
     const actions = [
       [16, () => this.send(run)],
       [1, () => this.openChannels(run)],
+      [10, () => this.useFeeds(run, "publish")],
+      [3, () => this.useFeeds(run, "subscribe")],
+      [1.5, () => this.useFeeds(run, "page")],
+      [1, () => this.feeds.post()],
       ...Object.entries(FAULTS).map(([name, { weight }]) => [weight, () => strike(name)]),
     ];
     let draw = world.random() * actions.reduce((sum, [weight]) => sum + weight, 0);
@@ -195,6 +220,7 @@ class History {
     if (living.some(({ epoch }) => epoch !== this.server.epoch)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";
+    return this.feeds.unrest();
   }
 
   /** Slow links stay slow, and a middlebox stays as long as it lets one transport through. */
@@ -249,7 +275,10 @@ export const runHistory = (seed) =>
         history.step();
       }
       history.server.beforeWrite = () => {};
-      if (!history.server.released) history.ledger.verifyCounts();
+      if (!history.server.released) {
+        history.ledger.verifyCounts();
+        history.feeds.verifyCounts(history.maxFeedBytes);
+      }
       await history.drain();
       const { messages } = history.ledger;
       const count = (test) => messages.filter(test).length;
@@ -257,6 +286,7 @@ export const runHistory = (seed) =>
         accepted: count(({ accepted }) => accepted),
         handled: count(({ accepted, handled }) => accepted && handled),
         wipes: history.server.epoch,
+        ...history.feeds.counts,
         pairs: history.pairs,
       };
     } finally {

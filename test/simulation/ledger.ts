@@ -52,13 +52,17 @@ export class Ledger {
 
   accepted(message) {
     this.#check(message.copies.length, `message ${message.n} was accepted before it was stored`);
+    this.#check(!message.run.readOnly, "a read-only token sent mail");
     message.accepted = true;
   }
 
-  delivered(run, label, n, { from, seq }) {
+  delivered(run, label, n, { from, user, seq }) {
     const message = this.messages[n];
     this.#check(
-      from === message.run.id && run.id === message.to && label === message.label,
+      from === message.run.id &&
+        (run.released || user === message.run.user) &&
+        run.id === message.to &&
+        label === message.label,
       `message ${n} went astray`,
     );
     this.#check(

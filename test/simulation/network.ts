@@ -13,7 +13,8 @@ import { SPENT } from "./server.ts";
 function ticketOf(encoded, token) {
   const { secret, ...hello } = parseHello(encoded);
   const params = { ...hello, id: hello.id ?? idOfSecret(secret) };
-  return { dialect: "native", params, expires: token && Number(token) };
+  const readOnly = token?.endsWith("r") || undefined;
+  return { dialect: "native", params, expires: token && Number.parseInt(token, 10), readOnly };
 }
 
 const offered = (protocols, prefix) =>
@@ -125,11 +126,12 @@ export class Network {
     if (route === "renew") return ask(ticketOf(body, token));
     if (route === "open") {
       const ticket = ticketOf(body, token);
-      const open = ({ polling }) => polling.open(ticket, ticket.params.id);
+      const open = ({ polling }) =>
+        polling.open(ticket, server.released ? ticket.params.id : ticket.params);
       return this.#join(link, ticket, () => reply(encodeValue(server.enter(open))));
     }
     const { session, n, packets = [], hello, packet } = decodeValue(body);
-    if (route === "last") return ask({ ...ticketOf(hello), packet });
+    if (route === "last") return ask({ ...ticketOf(hello, token), packet });
     if (route === "send")
       return reply(encodeValue(server.enter(({ polling }) => polling.upload(session, n, packets))));
     const park = server.enter((board) => board.admit({ session, n }));

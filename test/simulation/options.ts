@@ -5,6 +5,7 @@ import { FAULTS } from "./faults.ts";
 export const OPTIONS = [
   "id",
   "secret",
+  "user",
   "meta",
   "deliveredUpTo",
   "transient",
@@ -20,14 +21,16 @@ export const OPTIONS = [
 export const idOfSecret = (secret) =>
   `~${createHash("sha256").update(`signalbox.v1 id ${secret}`).digest("hex").slice(0, 32)}`;
 
-/** A token here is the time at which it runs out. */
-const tokenFor = (world, ms) => `${world.now + ms}`;
+/** A token here is the time at which it runs out, with an "r" if it is read-only. */
+const tokenFor = (world, ms, readOnly) => `${world.now + ms}${readOnly ? "r" : ""}`;
 
 /** `names` are the options that the run was given. For `WebSocket` that means `null`. */
-export function drawOptions(world, { network, identity, deliveredUpTo, signal, transient }) {
-  const lasting = () => tokenFor(world, 5000 + world.int(60_000));
+export function drawOptions(world, { network, identity, readOnly, ...chosen }) {
+  const { user, deliveredUpTo, signal, transient } = chosen;
+  const lasting = () => tokenFor(world, 5000 + world.int(60_000), readOnly);
   const given = {
     ...identity,
+    user,
     deliveredUpTo,
     fetch: network.fetch,
     transient: transient || undefined,
@@ -35,7 +38,10 @@ export function drawOptions(world, { network, identity, deliveredUpTo, signal, t
     timeoutMs: world.chance(0.15) ? 1000 + world.int(20_000) : undefined,
     signal,
     maxBufferedBytes: world.chance(0.1) ? 4000 : undefined,
-    token: world.chance(0.2) ? world.pick([lasting, lasting, tokenFor(world, 600_000)]) : undefined,
+    token:
+      readOnly || world.chance(0.2)
+        ? world.pick([lasting, lasting, tokenFor(world, 600_000, readOnly)])
+        : undefined,
     WebSocket: world.chance(0.1) ? null : undefined,
   };
   const names = OPTIONS.filter((name) => given[name] !== undefined);

@@ -25,6 +25,8 @@ export class SimulatedServer {
   sockets = new Set();
   /** How many times the room has been wiped. */
   epoch = 0;
+  /** Whether it has ever dropped a feed. */
+  dropped = false;
   up = true;
   /** Each byte that a socket has queued counts as this many, so that small histories meet the budget. */
   inflation = 1;
@@ -32,6 +34,8 @@ export class SimulatedServer {
   beforeWrite = () => {};
   /** Called with the values of each row that has gone into the mail table for good. */
   onStore = () => {};
+  /** The same for the entries of feeds. */
+  onPublish = () => {};
   #world;
   #limits;
   #code;
@@ -66,7 +70,9 @@ export class SimulatedServer {
   query = (sql, ...values) => {
     if (!/^(SELECT|SAVEPOINT|RELEASE|ROLLBACK|PRAGMA)/.test(sql)) this.beforeWrite(sql, values);
     if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
-    if (sql.startsWith("INSERT INTO mail")) this.#uncommitted.push(values);
+    if (sql.startsWith("INSERT INTO mail")) this.#uncommitted.push(() => this.onStore(values));
+    if (sql.startsWith("INSERT INTO entries")) this.#uncommitted.push(() => this.onPublish(values));
+    this.dropped ||= sql.startsWith("DELETE FROM feeds");
     return this.#statements.get(sql).all(...values);
   };
 
@@ -149,7 +155,7 @@ export class SimulatedServer {
     this.query("SAVEPOINT work");
     try {
       const result = work();
-      for (const values of this.#uncommitted) this.onStore(values);
+      for (const tell of this.#uncommitted) tell();
       return result;
     } catch (error) {
       this.query("ROLLBACK TO work");

@@ -28,6 +28,14 @@ export async function failureOf(work) {
   throw new Error("It did not fail");
 }
 
+/** What `work` adds to the counters of a room. */
+export async function costOf(server, room, work) {
+  const before = await server.counters(`room:${room}`);
+  await work();
+  const after = await server.counters(`room:${room}`);
+  return Object.fromEntries(Object.keys(after).map((key) => [key, after[key] - before[key]]));
+}
+
 export const test = base.extend({
   /** Has something closed when the test ends, latest first. */
   own: async ({ task: _ }, use) => {

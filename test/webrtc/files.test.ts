@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { crc32 as zlibCrc32 } from "node:zlib";
 import { describe, expect } from "vitest";
-import { crc32 } from "../../client/crc.ts";
 import { createKey, secure } from "../../client/e2ee/index.ts";
 import { openFiles } from "../../client/files/index.ts";
 import { joinRoom } from "../../client/index.ts";
 import { connectPeer } from "../../client/webrtc/index.ts";
+import { crc32 } from "../../protocol/crc.ts";
 import { collect, failureOf, range } from "../support/fixtures.ts";
 import { test as base, enter } from "./pages.ts";
 

@@ -12,23 +12,37 @@ const SOCKET = { Upgrade: "websocket" };
 const hello = encodeValue({ id: "A", client: "test" });
 const session = encodeValue({ session: "key A", n: 1 });
 
-/** `as`: the route acts as the member "A". `anyRoom`: it names no room, so any true token passes. */
+const batch = Uint8Array.of(0, 0, 0, 1, 3, 0, 120);
+const usersSession = encodeValue({ session: `key~A ~${"0".repeat(32)}`, n: 1 });
+
+/**
+ * `as`: the route acts as the member or user "A". `anyRoom`: it names no room, so any true token
+ * passes. `writes`: a read-only token does not.
+ */
 const GUARDED = {
   "GET /v1/rooms/:room": [
     { as: true, headers: upgradeHeaders({ id: "A" }) },
+    { as: true, headers: upgradeHeaders({ secret: "s", user: "A" }) },
     { headers: { ...SOCKET, "Sec-WebSocket-Protocol": "signalbox.v1, trial" } },
   ],
   "GET /v1/rooms/:room/presence": {},
   "GET /v1/rooms/:room/mail": { as: true, query: "?id=A" },
-  "POST /v1/rooms/:room/mail": { as: true, query: "?id=A&to=B", body: "x" },
+  "POST /v1/rooms/:room/mail": { as: true, query: "?id=A&to=B", body: "x", writes: true },
+  "POST /v1/rooms/:room/mail/batch": { as: true, query: "?id=A&to=B", body: batch, writes: true },
+  "GET /v1/rooms/:room/feed": [{}, { as: true, query: "?user=A" }],
+  "POST /v1/rooms/:room/feed": [
+    { as: true, query: "?id=A", body: "x", writes: true },
+    { query: "?user=B", body: "x", writes: true },
+  ],
+  "POST /v1/rooms/:room/feed/batch": { as: true, query: "?id=A", body: batch, writes: true },
   "POST /v1/rooms/:room/open": { as: true, body: hello },
-  "POST /v1/rooms/:room/send": { as: true, body: session },
+  "POST /v1/rooms/:room/send": [session, usersSession].map((body) => ({ as: true, body })),
   "POST /v1/rooms/:room/poll": { as: true, body: session },
   "POST /v1/rooms/:room/polls": { body: encodeValue([{ room: ROOM, session: "key A", n: 1 }]) },
   "POST /v1/rooms/:room/renew": { as: true, body: hello },
   "POST /v1/rooms/:room/last": { as: true, body: encodeValue({ hello, packet: encodeValue([]) }) },
   "GET /v1/ice": { anyRoom: true },
-  "POST /rendezvous/code": { anyRoom: true },
+  "POST /rendezvous/code": { anyRoom: true, writes: true },
   "POST /rendezvous/redeem": { anyRoom: true, body: '{"code":"ACDEFGHJ"}' },
   "GET /ws": [
     { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
@@ -38,13 +52,13 @@ const GUARDED = {
   "GET /topics/:space": { headers: SOCKET },
   "GET /dcp/:vault/ws": { headers: SOCKET },
   "GET /dcp/:vault/ws-client": { headers: SOCKET },
-  "POST /dcp/:vault/relay/request": { body: "{}" },
+  "POST /dcp/:vault/relay/request": { body: "{}", writes: true },
   "GET /dcp/:vault/relay/response/:id": {},
   "GET /*": { as: true, query: `?appID=${ROOM}&side=A`, headers: SOCKET },
   "GET /:address": {},
-  "PUT /:address": { body: "1" },
-  "POST /:address": { body: "1" },
-  "DELETE /:address": {},
+  "PUT /:address": { body: "1", writes: true },
+  "POST /:address": { body: "1", writes: true },
+  "DELETE /:address": { writes: true },
 };
 
 /** These reach no object and hand out nothing. */
@@ -81,6 +95,12 @@ const TOKENS = {
   ],
   "another sub": [await sign({ ...good, sub: "B" }, SECRET), "forbidden", ({ as }) => as],
   "no sub": [await sign({ ...good, sub: undefined }, SECRET), "forbidden", ({ as }) => as],
+  "read-only": [
+    await sign({ ...good, readOnly: true }, SECRET),
+    "forbidden",
+    ({ writes }) => writes,
+  ],
+  "readOnly as text": [await sign({ ...good, readOnly: "true" }, SECRET), "unauthorized"],
   "nbf an hour ahead": [await sign({ ...good, nbf: soon }, SECRET), "unauthorized"],
   "nbf within the leeway": [await sign({ ...good, nbf: soon - 3570 }, SECRET), undefined],
   "an aud, where none is asked for": [await sign({ ...good, aud: "x" }, SECRET), undefined],
@@ -177,7 +197,7 @@ test.for(guarded.filter((route) => /^(POST|PUT)/.test(route)))(
   async (route) => {
     let read = false;
     const body = new ReadableStream({ pull: () => (read = true) }, { highWaterMark: 0 });
-    const request = { ...GUARDED[nameOf(route)], body };
+    const request = { ...[GUARDED[nameOf(route)]].flat()[0], body };
     const code = await refusalOf(route, request, undefined, { AUTH_SECRET: SECRET });
     expect([code, read]).toEqual(["unauthorized", false]);
   },
@@ -225,7 +245,15 @@ test.for(routes.filter((route) => ADMIN.test(route)))(
     const status = async (token, variables) => {
       const [method, pattern] = route.split(" ");
       const headers = token ? { Authorization: `Bearer ${token}` } : {};
-      return (await call(pattern.replace(/:\w+/g, ROOM), { method, headers }, variables)).status;
+      await call(`/v1/rooms/${ROOM}/feed`, { method: "POST", body: "to be deleted" });
+      const seq = (await (await call(`/v1/rooms/${ROOM}/feed?last=1`)).json()).entries[0].seq;
+      return (
+        await call(
+          pattern.replace(":seq", seq).replace(/:\w+/g, ROOM),
+          { method, headers },
+          variables,
+        )
+      ).status;
     };
     const variables = { ADMIN_TOKEN, AUTH_SECRET: SECRET };
     for (const token of [undefined, TOKENS.right[0], SECRET, `${ADMIN_TOKEN}x`]) {

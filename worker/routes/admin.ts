@@ -1,31 +1,56 @@
-/** For the operator: one room's statistics, and its deletion. Without `ADMIN_TOKEN` they are absent. */
+/** For the operator: a room's statistics, and deletions. Without `ADMIN_TOKEN` they are absent. */
 import type { Next } from "hono";
 import { timingSafeEqual } from "hono/utils/buffer";
+import { unwrap } from "../../durable-objects/shared/faults.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { Context, Routes } from "../context.ts";
 import { roomNamed, SPACES } from "../objects.ts";
 import { limitRequests } from "../rates.ts";
-import { bearerToken } from "../requests.ts";
+import { bearerToken, wholeNumber } from "../requests.ts";
 import { API_HEADERS } from "../responses.ts";
+import { feedInQuery } from "./plain.ts";
 import { roomInPath } from "./rooms.ts";
 
-async function serve(c: Context, next: Next): Promise<Response | undefined> {
-  const { adminToken } = c.var.signalbox;
-  if (!adminToken) return void (await next());
-  await limitRequests(c);
-  if (!(await timingSafeEqual(bearerToken(c) ?? "", adminToken))) {
-    throw new SignalboxError("unauthorized", "Send the server's ADMIN_TOKEN as a bearer token");
-  }
+const guarded =
+  (serve: (c: Context) => Promise<Response>) =>
+  async (c: Context, next: Next): Promise<Response | undefined> => {
+    const { adminToken } = c.var.signalbox;
+    if (!adminToken) return void (await next());
+    await limitRequests(c);
+    if (!(await timingSafeEqual(bearerToken(c) ?? "", adminToken))) {
+      throw new SignalboxError("unauthorized", "Send the server's ADMIN_TOKEN as a bearer token");
+    }
+    return serve(c);
+  };
+
+async function serveRoom(c: Context): Promise<Response> {
   const space = SPACES.find((name) => name === (c.req.query("space") ?? "room"));
   if (!space)
     throw new SignalboxError("bad_request", `?space= must be one of ${SPACES.join(", ")}`);
 
   const room = roomNamed(c, roomInPath(c), space);
   if (c.req.method !== "DELETE") return c.json(await room.statistics(), 200, API_HEADERS);
+  if (["label", "user", "seq"].some((name) => c.req.query(name) !== undefined)) {
+    throw new SignalboxError("bad_request", "This would delete the room. A feed is at …/feed");
+  }
   await room.destroy();
   return c.body(null, 204);
 }
 
+async function deleteFromFeed(c: Context): Promise<Response> {
+  // A parameter that was ignored would make this delete another feed, or more of it.
+  if (Object.keys(c.req.query()).some((name) => name !== "label" && name !== "user")) {
+    const message = "This route takes ?label= and ?user=. One entry is at …/feed/<seq>";
+    throw new SignalboxError("bad_request", message);
+  }
+  const given = c.req.param("seq");
+  const seq = given === undefined ? undefined : wholeNumber(given, "An entry's seq", 1);
+  unwrap(await roomNamed(c, roomInPath(c)).deleteFromFeed(feedInQuery(c), seq));
+  return c.body(null, 204);
+}
+
 export function addAdminRoutes(app: Routes): void {
-  app.on(["GET", "DELETE"], "/v1/admin/rooms/:room", serve);
+  const room = "/v1/admin/rooms/:room";
+  app.on(["GET", "DELETE"], room, guarded(serveRoom));
+  app.on("DELETE", [`${room}/feed`, `${room}/feed/:seq`], guarded(deleteFromFeed));
 }

@@ -1,6 +1,7 @@
 /** Pairing codes, in NoisyTransfer's shapes, which our own client uses too. */
 import { proxyDurable } from "itty-durable/proxy-durable.js";
 import type { Invitation, PairingCode } from "../../durable-objects/objects/pairing-code.ts";
+import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { isRecord, jsonFault, parseJson } from "../../durable-objects/shared/json.ts";
 import { randomBytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
@@ -48,7 +49,8 @@ async function codeInBody(c: Context): Promise<string> {
 
 export function addCodeRoutes(app: Routes): void {
   app.post("/rendezvous/code", async (c) => {
-    const { scope = "*" } = await admit(c, { kind: "code" });
+    const { scope = "*", terms } = await admit(c, { kind: "code" });
+    checkWritable(terms);
     // A room that the same token may enter.
     const room = checkName(scope.replace(/\*$/, crypto.randomUUID()), "token's room, with a UUID,");
     const expires = Date.now() + c.var.signalbox.limits.CODE_TTL_SECONDS * 1000;

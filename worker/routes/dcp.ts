@@ -1,4 +1,6 @@
 /** The DCP relay. Its clients append these paths to a base URL, which may end in a slash. */
+import type { Terms } from "../../durable-objects/objects/room.ts";
+import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, handOver, roomNamed } from "../objects.ts";
@@ -6,10 +8,10 @@ import { nameInPath, readBody } from "../requests.ts";
 
 const under = (path: string): string[] => [`/dcp/:vault${path}`, `/dcp/:vault/${path}`];
 
-async function admitted(c: Context): Promise<{ vault: string; expires: number | undefined }> {
+async function admitted(c: Context): Promise<{ vault: string; terms: Terms }> {
   const vault = nameInPath(c, "vault", "vault's id");
-  const { expires } = await admit(c, { kind: "dcp", room: vault });
-  return { vault, expires };
+  const { terms } = await admit(c, { kind: "dcp", room: vault });
+  return { vault, terms };
 }
 
 export function addDcpRoutes(app: Routes): void {
@@ -20,14 +22,15 @@ export function addDcpRoutes(app: Routes): void {
     ["/ws-client", "agent"],
   ] as const) {
     app.on("GET", under(path), async (c) => {
-      const { vault, expires } = await admitted(c);
-      const ticket = { dialect: "dcp", params: { vault, role }, expires } as const;
+      const { vault, terms } = await admitted(c);
+      const ticket = { dialect: "dcp", params: { vault, role }, ...terms } as const;
       return handOver(c, roomNamed(c, vault, "dcp"), ticket);
     });
   }
 
   app.on("POST", under("/relay/request"), async (c) => {
-    const { vault } = await admitted(c);
+    const { vault, terms } = await admitted(c);
+    checkWritable(terms);
     const body = await readBody(c, c.var.signalbox.limits.MAX_MESSAGE_BYTES, "MAX_MESSAGE_BYTES");
     const input = { vault, body };
     return ask(roomNamed(c, vault, "dcp"), { dialect: "dcp", request: "request", input });

@@ -11,21 +11,21 @@ async function noisyTransfer(c: Context): Promise<Response> {
   const side = c.req.query("side");
   if (side !== "A" && side !== "B")
     throw new SignalboxError("bad_request", "?side= must be A or B");
-  const { expires } = await admit(c, { kind: "room", room, id: side });
+  const { terms } = await admit(c, { kind: "room", room, id: side });
   const params = { side, mailbox: c.req.query("sid") !== undefined } as const;
-  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, expires });
+  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, ...terms });
 }
 
 async function uniwrtc(c: Context, room: string): Promise<Response> {
-  const { expires, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
+  const { terms, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
   const params = { onlyId: scope && sub };
-  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, expires });
+  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, ...terms });
 }
 
 async function topics(c: Context): Promise<Response> {
   const room = nameInPath(c, "space", "space");
-  const { expires } = await admit(c, { kind: "topics", room });
-  return handOver(c, roomNamed(c, room, "topics"), { dialect: "topics", params: null, expires });
+  const { terms } = await admit(c, { kind: "topics", room });
+  return handOver(c, roomNamed(c, room, "topics"), { dialect: "topics", params: null, ...terms });
 }
 
 export function addDialectRoutes(app: Routes): void {

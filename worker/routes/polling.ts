@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import { report, unwrap } from "../../durable-objects/shared/faults.ts";
 import { bytes, count, decodeFrame, parse } from "../../durable-objects/shared/schemas.ts";
+import { holderOfKey } from "../../durable-objects/shared/session-keys.ts";
 import { maxFrameBytes } from "../../durable-objects/shared/sizes.ts";
 import { tooLarge } from "../../protocol/batch.ts";
 import { MAX_ITEMS, MAX_SHARED_POLLS } from "../../protocol/frames.ts";
@@ -51,13 +52,12 @@ async function readRequest(
 const parseBody = <T>(schema: v.GenericSchema<unknown, T>, body: Uint8Array): T =>
   parse(schema, decodeFrame(body, "request", checkLength), "request");
 
-/** A session's key ends in the id of its member. */
 const admitSession = (
   c: Context,
   room: string,
   key: string,
   shown: Credentials,
-): Promise<unknown> => admit(c, { kind: "room", room, id: key.slice(key.indexOf(" ") + 1) }, shown);
+): Promise<unknown> => admit(c, { kind: "room", room, ...holderOfKey(key) }, shown);
 
 /** Several sessions' polls in one request. They all end when the first does. */
 async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): Promise<unknown[]> {
@@ -114,11 +114,11 @@ export function addPollingRoutes(app: Routes): void {
   app.post("/v1/rooms/:room/last", async (c) => {
     const { room, credentials, body } = await readRequest(c, KEEPALIVE_BYTES, "a page's last mail");
     const { hello, packet } = parseBody(lastSchema, body);
-    const { params } = await ticketFor(c, room, hello, credentials);
+    const ticket = await ticketFor(c, room, hello, credentials);
     return ask(roomNamed(c, room), {
       dialect: "native",
       request: "last",
-      input: { params, packet },
+      input: { ...ticket, packet },
     });
   });
 }

@@ -1,5 +1,6 @@
 /** Handshake slots. Their clients' exact habits are unconfirmed, so these routes are liberal. */
 import type { Next } from "hono";
+import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { EXPIRES_HEADER } from "../../durable-objects/shared/headers.ts";
 import { upgraded } from "../../durable-objects/shared/sockets.ts";
 import { PROTOCOL } from "../../protocol/frames.ts";
@@ -21,11 +22,12 @@ async function serve(c: Context, next: Next): Promise<Response | undefined> {
   // To a poller 404 means "not yet", so anything that was meant as an address gets a 400.
   if (reading && given.length < 32 && !/^[0-9a-f]+$/i.test(given)) return void (await next());
   const address = checkSlotAddress(given);
-  const { expires = 0 } = await admit(c, { kind: "slot", room: address });
+  const { terms } = await admit(c, { kind: "slot", room: address });
+  if (!reading) checkWritable(terms);
   const slot = binding(c, "SIGNALBOX_SLOTS").getByName(address);
 
   if (isUpgrade(c)) {
-    const headers = { Upgrade: "websocket", [EXPIRES_HEADER]: `${expires}` };
+    const headers = { Upgrade: "websocket", [EXPIRES_HEADER]: `${terms.expires ?? 0}` };
     const response = await slot.fetch("https://slot/", { headers });
     return subprotocols(c).includes(PROTOCOL) ? upgraded(response.webSocket) : response;
   }

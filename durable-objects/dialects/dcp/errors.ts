@@ -25,6 +25,7 @@ export class RelayError extends Error {
 /** Any other code of ours is about the frame itself. */
 const TRANSLATED: Partial<Record<ErrorCode, RelayCode>> = {
   token_expired: "RELAY_UNAUTHORIZED",
+  forbidden: "RELAY_UNAUTHORIZED",
   replaced: "RELAY_UNAUTHORIZED",
   rate_limited: "RELAY_RATE_LIMITED",
   room_full: "RELAY_RATE_LIMITED",

@@ -1,6 +1,7 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
+import { checkWritable } from "../../shared/faults.ts";
 import { checkSize, isRecord, parseObject } from "../../shared/json.ts";
 import type { GuestDialect, SessionOfGuest } from "../dialect.ts";
 import { frameOf, RelayError, refusalOf, translate } from "./errors.ts";
@@ -30,6 +31,7 @@ async function takeVault(session: DcpSession, payload: unknown): Promise<void> {
 async function handle(session: DcpSession, type: unknown, payload: unknown): Promise<void> {
   const { room, state } = session;
   const isVault = state.role === "vault";
+  if (type !== "heartbeat") checkWritable(session);
   if (type === "heartbeat") {
     session.write(frameOf("heartbeat", { timestamp: new Date(room.now()).toISOString() }));
   } else if (type === "response") {

@@ -17,7 +17,17 @@ function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
   return leaves && "from" in earlier && earlier.from === frame.id;
 }
 
-const IN_ORDER: ServerFrame["type"][] = ["welcome", "mail", "gap", "live", "mark", "synced"];
+const IN_ORDER: ServerFrame["type"][] = [
+  "welcome",
+  "mail",
+  "gap",
+  "live",
+  "position",
+  "entries",
+  "missed",
+  "mark",
+  "synced",
+];
 
 export class PacedLink {
   readonly #session: SessionOfMember<unknown>;
@@ -47,9 +57,9 @@ export class PacedLink {
     });
   }
 
-  /** One piece of mail may wait here, so that live messages do not starve it. The rest is in storage. */
+  /** One piece of mail or of a feed may wait here, so that live messages do not starve it. */
   get holdsMail(): boolean {
-    return this.#waiting.some(({ frame }) => frame.type === "mail");
+    return this.#waiting.some(({ frame }) => frame.type === "mail" || frame.type === "entries");
   }
 
   /** Answers and presence go ahead of the messages that wait. */

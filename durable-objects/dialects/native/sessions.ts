@@ -1,6 +1,7 @@
 /** Signalbox's own protocol. */
 import type { Bytes } from "../../../protocol/bytes.ts";
-import { SignalboxError } from "../../../protocol/errors.ts";
+import { readOnlyToken } from "../../../protocol/errors.ts";
+import { checkFeedName } from "../../../protocol/feeds.ts";
 import { costOfFrames } from "../../../protocol/frame-budget.ts";
 import {
   type ClientFrame,
@@ -15,12 +16,13 @@ import { checkName } from "../../../protocol/names.ts";
 import { encodeValue } from "../../../protocol/value.ts";
 import { checkBatch } from "../../rules/batches.ts";
 import type { Seated } from "../../rules/seat.ts";
-import { errorPacket, report, tooSlow } from "../../shared/faults.ts";
+import { errorPacket, refusalOf, tooSlow } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
-import type { MemberDialect, MemberRoom, SessionOfMember } from "../dialect.ts";
+import type { MemberDialect, SessionOfMember } from "../dialect.ts";
 import { type Flight, hasSpace, inFlight } from "../window.ts";
 import { PacedLink } from "./link.ts";
+import { store } from "./storing.ts";
 
 /** The hello, with its secret turned into an id. */
 export type NativeParams = Omit<Hello, "secret"> & { id: string };
@@ -36,7 +38,6 @@ export interface State {
 }
 
 type NativeSession = SessionOfMember<State>;
-type SendFrame = Extract<ClientFrame, { type: "send" }>;
 
 const MARK_BYTES = 256 * 1024;
 /** Live messages wait for no window, so a reader that is this far behind is disconnected. */
@@ -75,41 +76,37 @@ function write(session: NativeSession, frames: ServerFrame[], packet = encodeVal
   session.save();
 }
 
-/** A refused batch leaves the session open, so that mail to other members keeps flowing. */
-export function store(
-  room: MemberRoom,
-  { id, client }: { id: string; client: string },
-  { to, n, prev, batch }: SendFrame,
-): ServerFrame | undefined {
-  try {
-    const recipient = checkName(to, "recipient");
-    if (recipient !== to) throw new SignalboxError("bad_name", "The recipient must be in NFC");
-    const checked = checkBatch(batch, room.limits.MAX_MESSAGE_BYTES);
-    const stored = room.delivery.send(id, to, checked, { client, n, prev });
-    return stored ? { type: "stored", to, n } : undefined;
-  } catch (error) {
-    if (!(error instanceof SignalboxError)) throw error;
-    return { type: "refused", to, n, ...report(error, "native") };
-  }
-}
-
 function handle(session: NativeSession & Seated, frame: ClientFrame): ServerFrame | undefined {
   const { room, seat, state } = session;
   switch (frame.type) {
     case "send":
-      return store(room, seat, frame);
+    case "publish":
+      return store(room, seat, session, frame);
+    case "subscribe":
+      try {
+        room.feeds.subscriptions.add(session, frame.tag, checkFeedName(frame.feed), frame);
+        break;
+      } catch (error) {
+        return { type: "unsubscribed", tag: frame.tag, ...refusalOf(error, "native") };
+      }
+    case "unsubscribe":
+      room.feeds.subscriptions.remove(session, frame.tag);
+      break;
     case "ack":
       room.delivery.acknowledge(seat.id, frame.ranges);
       return { type: "acked" };
     case "live": {
       const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
+      if (session.readOnly) {
+        return { type: "refused", to: to ?? "", n: 0, ...refusalOf(readOnlyToken(), "native") };
+      }
       room.sendLive(session, to, checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES));
       break;
     }
     case "mark":
       state.marks.splice(0, state.marks.findIndex(([tag]) => tag === frame.tag) + 1);
       session.save();
-      room.delivery.pump(session);
+      room.pump(session);
       break;
     case "meta":
       room.seating.setMeta(session, frame.meta);
@@ -135,7 +132,7 @@ function handle(session: NativeSession & Seated, frame: ClientFrame): ServerFram
           parsePacket(whole).filter((each) => !isLinkFrame(each)),
           1,
         );
-      if (frame.type === "echo") room.delivery.pump(session);
+      if (frame.type === "echo") room.pump(session);
     }
   }
   return undefined;
@@ -169,9 +166,9 @@ export const native: MemberDialect<NativeParams, State> = {
   serves: "members",
   initial: ({ features }) => ({ unmarked: 0, marks: [], paced: features?.includes("parts") }),
 
-  open(session, { id, client, since, meta, attempt = 0, lease = LEASE_MS, ...hello }) {
+  open(session, { id, user, client, since, meta, attempt = 0, lease = LEASE_MS, ...hello }) {
     const cursor = { life: hello.life, after: hello.after ?? 0, transient: hello.transient };
-    session.room.seating.join(session, { id, client, since, meta, attempt, lease, cursor });
+    session.room.seating.join(session, { id, user, client, since, meta, attempt, lease, cursor });
   },
 
   onFrame(session, data) {

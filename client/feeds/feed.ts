@@ -1,0 +1,160 @@
+import { SignalboxError } from "../../protocol/errors.ts";
+import { checkFeedName, cursorOf, type Place, placeOf } from "../../protocol/feeds.ts";
+import type { Selection } from "../../protocol/frames.ts";
+import { deferred, Listeners, quiet, reported, type Unsubscribe } from "../events.ts";
+import { attach } from "../host.ts";
+import { internalsOf } from "../room/internals.ts";
+import type { Outcome } from "../room/lane.ts";
+import { PLAIN } from "../room/outbox.ts";
+import type { Data, Room } from "../room/types.ts";
+import { outdated } from "../service.ts";
+import { Hub } from "./hub.ts";
+import { Reader, type ReaderEvents } from "./reader.ts";
+import type { Entry, EntryInfo, Feed, FeedGap, FeedInternals, FeedOptions, Page } from "./types.ts";
+
+const closed = (): SignalboxError => new SignalboxError("closed", "The feed or its room is closed");
+
+function checkCount(count: number, what: string, least: number): number {
+  if (count >= least && Math.floor(count) === count)
+    return Math.min(count, Number.MAX_SAFE_INTEGER);
+  throw new SignalboxError("bad_request", `${what} must be a whole number, ${least} or more`);
+}
+
+const optionalPlace = (cursor: string | null | undefined): Place | undefined =>
+  cursor === undefined || cursor === null ? undefined : placeOf(cursor);
+
+/** A log in the room that any number of members read, each from its own position. */
+export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Feed<Item> {
+  const internals = internalsOf(room);
+  if (!internals)
+    throw new SignalboxError("bad_request", "openFeed takes the room that joinRoom gives");
+  const { client } = internals;
+  const name = checkFeedName(options);
+  client.extension ??= new Hub(client);
+  const hub = client.extension as Hub;
+  const errors = new Listeners<[SignalboxError]>();
+  const report = (error: SignalboxError): void =>
+    void (errors.size ? errors.emit(error) : client.report(error));
+  const gaps = new Listeners<[FeedGap]>(report);
+  const closes = new Listeners();
+  const stopWatching = client.closes.add(close);
+  let open = !client.closed;
+  /** The batch whose failure is already seen to, so that it is reported once. */
+  let watched: Outcome | undefined;
+
+  function close(): void {
+    open = false;
+    stopWatching();
+    closes.emit();
+  }
+
+  function checkUsable(): void {
+    if (!open) throw closed();
+    if (!client.connection.serverHas("feeds")) throw outdated("feeds");
+  }
+
+  function gap(lost: FeedGap): void {
+    if (gaps.size) gaps.emit(lost);
+    // What the operator has deleted is no fault of delivery.
+    else if (lost.reason !== "deleted")
+      report(new SignalboxError("gap", `Entries were lost (${lost.reason}). See onGap`));
+  }
+
+  function read(
+    wanted: Selection,
+    events: Omit<ReaderEvents, "gap" | "report">,
+    onClose: () => void,
+  ): Unsubscribe {
+    checkUsable();
+    const removers = [
+      hub.add(new Reader(name, wanted, { ...events, gap, report })),
+      closes.add(onClose),
+    ];
+    return () => {
+      for (const remove of removers) remove();
+    };
+  }
+
+  const feed: Feed<Item> = {
+    publish(data) {
+      try {
+        checkUsable();
+        const { writer, outcomes } = client.outbox.add(hub.laneOf(name), data, PLAIN);
+        client.schedule();
+        const index = writer.count - 1;
+        const outcome = outcomes.get("") as Outcome;
+        // A room that closes reports that itself.
+        if (outcome !== watched)
+          outcome.promise.catch((error) => (errors.size || !client.closed) && report(error));
+        watched = outcome;
+        return quiet(
+          (outcome.promise as Promise<Place>).then(({ life, seq }) => ({
+            seq: seq + index,
+            cursor: cursorOf(life, seq + index),
+          })),
+        );
+      } catch (error) {
+        return reported(Promise.reject(error), report);
+      }
+    },
+
+    subscribe(listener, { after, last = 0 } = {}) {
+      const wanted = {
+        after: optionalPlace(after),
+        last: checkCount(last, "last", 0),
+        asOf: hub.time,
+      };
+      const listeners = new Listeners<[Item, EntryInfo]>(report);
+      const removers = [listeners.add(listener)];
+      const stop = (): void => {
+        for (const remove of removers) remove();
+      };
+      const failed = (error: SignalboxError): void => {
+        stop();
+        report(error);
+      };
+      try {
+        removers.push(
+          read(wanted, { entry: (data, info) => listeners.emit(data as Item, info), failed }, stop),
+        );
+      } catch (error) {
+        Promise.reject(error).catch(failed);
+      }
+      return stop;
+    },
+
+    history({ before, limit = 50 } = {}) {
+      const page = deferred<Page<Item>>();
+      let entries: Entry<Item>[] = [];
+      try {
+        const stop = read(
+          { before: optionalPlace(before) ?? null, last: checkCount(limit, "limit", 1) },
+          {
+            began: () => {
+              entries = [];
+            },
+            entry: (data, info) => entries.push({ data: data as Item, ...info }),
+            ended: (more) => page.resolve({ entries, more }),
+            failed: page.reject,
+          },
+          () => page.reject(closed()),
+        );
+        page.promise.then(stop, stop);
+      } catch (error) {
+        page.reject(error);
+      }
+      return reported(page.promise, report);
+    },
+
+    onGap: gaps.add,
+    onError: errors.add,
+    close,
+  };
+  const sender: FeedInternals["sender"] = () => ({ from: client.id, user: client.welcome.user });
+  return attach(feed, "feed", {
+    ...name,
+    room: internals.name,
+    sender,
+    report,
+  } satisfies FeedInternals);
+}

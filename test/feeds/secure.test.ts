@@ -1,0 +1,114 @@
+import { createDecipheriv, hkdfSync } from "node:crypto";
+import { globSync, readFileSync } from "node:fs";
+import { expect } from "vitest";
+import { createKey, secureFeed } from "../../client/e2ee/index.ts";
+import { joinRoom, openFeed } from "../../client/index.ts";
+import { failureOf, range, test } from "../support/fixtures.ts";
+import { dataOf, follow, publishAll } from "./support.ts";
+
+const key = createKey();
+const sealed = (room, name) => secureFeed(openFeed(room, name), { key });
+const lastOf = async (feed) => dataOf(await feed.history({ limit: 1 }))[0];
+
+test("it is the same feed to its users, and ciphertext to the server", async ({ serve, join }) => {
+  const server = await serve();
+  const [a, b] = [
+    await sealed(await join(server, "a", { user: "ann" })),
+    await sealed(await join(server, "b")),
+  ];
+  const items = range(200).map((n) => ({
+    text: "plain words",
+    bytes: new Uint8Array(n % 50 ? n : 300_000),
+  }));
+  const { events, infos } = follow(b, { last: Infinity });
+  const results = await publishAll(a, items);
+  expect(results.map(({ seq }) => seq)).toEqual(range(200, 1));
+  await expect.poll(() => events.length).toBe(200);
+  expect(events.map(({ bytes }) => bytes.length)).toEqual(items.map(({ bytes }) => bytes.length));
+  expect(infos[7]).toMatchObject({ from: "a", user: "ann", ...results[7] });
+  expect(await b.history({ before: results[9].cursor, limit: 2 })).toMatchObject({
+    entries: [{ data: items[7] }, { data: items[8] }],
+    more: true,
+  });
+  await server.stop();
+  const stored = Buffer.concat(
+    globSync(`${server.storage}/**/*.sqlite*`).map((file) => readFileSync(file)),
+  );
+  expect([stored.length > 1e6, stored.includes("plain words")]).toEqual([true, false]);
+});
+
+test("what is forged, changed, replayed or moved is reported and skipped", async ({
+  server,
+  join,
+  own,
+}) => {
+  const [a, mallory] = [await join(server, "a"), await join(server, "mallory")];
+  const [feed, raw] = [await sealed(a), openFeed(a)];
+  const elsewhere = own(await joinRoom(server.url, crypto.randomUUID(), { id: "a" }));
+  const moved = [];
+  for (const [room, name] of [[elsewhere], [a, { label: "other" }]]) {
+    await (await sealed(room, name)).publish("moved");
+    moved.push(await lastOf(openFeed(room, name)));
+  }
+  const { events } = follow(feed);
+  await feed.publish("first");
+  const first = await lastOf(raw);
+  const changed = [0, 5, 24, 30, first.length - 1].map((at) => first.with(at, first[at] ^ 1));
+  await publishAll(raw, ["not sealed", first.slice(0, 26), first, ...changed, ...moved]);
+  await openFeed(mallory).publish(first);
+  await (await secureFeed(openFeed(a), { key: createKey() })).publish("another key");
+  await feed.publish("last");
+  await expect
+    .poll(() => events)
+    .toEqual(["first", ...Array(12).fill({ code: "tampered" }), "last"]);
+
+  const reader = await sealed(mallory);
+  expect(dataOf(await reader.history())).toEqual(["first", "last"]);
+  expect(await reader.history({ limit: 2 })).toMatchObject({
+    entries: [{ seq: 1 }, { seq: 14 }],
+    more: false,
+  });
+
+  // This reader never sees the original, only a later entry of its writer.
+  const late = follow(await sealed(mallory), { last: 1 });
+  await expect.poll(() => late.events).toEqual(["last"]);
+  await raw.publish(first);
+  await expect.poll(() => late.events).toEqual(["last", { code: "tampered" }]);
+});
+
+test("an entry opens by the manual's description alone", async ({ server, join, lobby }) => {
+  const room = await join(server, "a", { user: "ann" });
+  await (await sealed(room, { label: "x" })).publish("hello");
+  const entry = Buffer.from(await lastOf(openFeed(room, { label: "x" })));
+  const secret = Buffer.from(key.slice(5), "base64url").subarray(0, 32);
+  const info = `signalbox.e2ee.v1 feed${JSON.stringify([lobby, "x", ""])}`;
+  const derived = Buffer.from(hkdfSync("sha256", secret, entry.subarray(1, 17), info, 32));
+  const cipher = createDecipheriv(
+    "aes-256-gcm",
+    derived,
+    Buffer.concat([Buffer.alloc(4), entry.subarray(17, 25)]),
+  );
+  cipher.setAAD(Buffer.concat([entry.subarray(0, 25), Buffer.from('["a","ann"]')]));
+  cipher.setAuthTag(entry.subarray(-16));
+  const plain = Buffer.concat([cipher.update(entry.subarray(25, -16)), cipher.final()]);
+  expect([entry[0], entry.readBigUInt64BE(17), `${plain}`]).toEqual([
+    1,
+    1n,
+    "\0\0\0\x05\x03\0hello",
+  ]);
+});
+
+test("bad input is refused, and closing loses nothing", async ({ server, join }) => {
+  const room = await join(server, "a");
+  expect((await failureOf(secureFeed(openFeed(room), { key: "hunter2" }))).code).toBe("bad_key");
+  expect((await failureOf(secureFeed(room, { key }))).code).toBe("bad_request");
+  const feed = await sealed(room);
+  expect((await failureOf(feed.publish(new Map()))).code).toBe("bad_value");
+  expect((await failureOf(feed.history({ limit: 0 }))).code).toBe("bad_request");
+  const data = { n: 1 };
+  const published = feed.publish(data);
+  data.n = 2;
+  feed.close();
+  await published;
+  expect(await lastOf(await sealed(room))).toEqual({ n: 1 });
+});

@@ -1,0 +1,294 @@
+// The feeds of one history: who published and read what, and the promise that they must keep.
+import { openFeed } from "../../client/index.ts";
+import { answer } from "../../durable-objects/dialects/index.ts";
+import { toUtf8 } from "../../protocol/bytes.ts";
+import { keyOf, placeOf } from "../../protocol/feeds.ts";
+import { unpack } from "../support/batches.ts";
+import { SPENT } from "./server.ts";
+
+export const USERS = ["ann", "bo"];
+const NAMES = [{}, {}, {}, { label: "x" }, { user: "ann" }];
+const REFUSALS =
+  /closed|buffer_full|forbidden|too_large|room_full|unsupported_version|replaced|token_expired/;
+
+export class FeedLedger {
+  /** All that was published. Each has a copy for every time that it was stored. */
+  entries = [];
+  readers = [];
+  counts = { entriesRead: 0, feedGaps: 0, pages: 0 };
+  /** The copies by their cursors. */
+  #stored = new Map();
+  #unansweredPages = new Set();
+  #world;
+  #server;
+
+  constructor(world, server, ttlMs) {
+    this.#world = world;
+    this.#server = server;
+    this.ttlMs = ttlMs;
+    server.onPublish = ([box, , first, , , at, , batch]) => {
+      const { life, ...name } = this.#feeds().find((feed) => feed.box === box);
+      for (const { seq, data } of unpack(batch, first))
+        this.#store(this.entries[data.n], name, { life, seq, at });
+    };
+  }
+
+  publish(run) {
+    const world = this.#world;
+    const name = world.pick(NAMES);
+    const feed = this.#open(run, name);
+    for (let count = 1 + world.int(world.pick([1, 1, 12])); count > 0; count--) {
+      const entry = this.#add(name, { run, from: run.id, user: run.user });
+      const padding = new Uint8Array(world.int(world.chance(0.01) ? 40_000 : 300));
+      feed.publish({ n: entry.n, padding }).then(
+        (published) => this.#accept(entry, published),
+        () => {
+          entry.settled = true;
+        },
+      );
+    }
+    feed.close();
+  }
+
+  /** A backend publishes, or repeats an earlier request. */
+  post() {
+    const world = this.#world;
+    const again = world.chance(0.5) && this.entries.findLast(({ run }) => !run);
+    const entry = again || this.#add(world.pick(NAMES), { from: "backend", settled: true });
+    const body = toUtf8(`{"n":${entry.n}}`);
+    const input = {
+      from: "backend",
+      feed: entry.name,
+      body,
+      contentType: "json",
+      key: `${entry.n}`,
+    };
+    const question = { dialect: "plain", request: "publish", input };
+    const reply = this.#asOperator((rules) => answer(rules, question));
+    if (reply) this.#accept(entry, JSON.parse(reply.body));
+  }
+
+  subscribe(run) {
+    const world = this.#world;
+    const name = world.pick(NAMES);
+    const cursor = world.pick([...this.#stored.keys(), undefined]);
+    const options = world.pick([{}, {}, { last: 3 }, { last: Infinity }, { after: cursor }]);
+    const reader = {
+      run,
+      name,
+      place: options.after && placeOf(options.after),
+      foreign: options.after !== undefined,
+      seen: new Set(),
+      gaps: [],
+      /** It is owed its own run's entries from this one on, and everyone's from this time on. */
+      firstOwn: this.entries.length,
+      owedFrom: run.room.isConnected ? Infinity : world.now,
+    };
+    const feed = this.#open(run, name, () => {
+      reader.stopped = true;
+    });
+    feed.onGap((gap) => this.#gap(reader, gap));
+    const stop = feed.subscribe((data, info) => this.#read(reader, data, info), options);
+    this.readers.push(reader);
+    if (!world.chance(0.15)) return;
+    world.after(world.int(5000), () => {
+      reader.stopped = true;
+      stop();
+    });
+  }
+
+  page(run) {
+    const world = this.#world;
+    const name = world.pick(NAMES);
+    const feed = this.#open(run, name);
+    const before = world.chance(0.5) ? world.pick([...this.#stored.keys()]) : undefined;
+    const limit = 1 + world.int(8);
+    const gaps = [];
+    feed.onGap((gap) => gaps.push(gap));
+    this.#unansweredPages.add(feed);
+    const check = ({ entries, more }) => {
+      this.counts.pages++;
+      this.#check(entries.length <= limit, "a page is too long");
+      this.#check(!more || gaps.length || entries.length === limit, "a page is short");
+      const next = before && entries.length ? [placeOf(before).seq] : [];
+      const numbers = [...entries.map(({ seq }) => seq), ...next];
+      entries.forEach(({ data, ...info }, index) => {
+        this.#identify(run, name, data, info);
+        const after = numbers[index + 1] ?? info.seq + 1;
+        const told = gaps.some(({ first, last }) => first < after && last > info.seq);
+        this.#check(after === info.seq + 1 || (after > info.seq && told), "a page has a hole");
+      });
+    };
+    feed
+      .history({ before, limit })
+      .then(check, () => {})
+      .then(() => this.#unansweredPages.delete(feed));
+  }
+
+  /** The operator deletes a feed, or one of its latest entries. */
+  delete(wholeFeed) {
+    const name = this.#world.pick(NAMES);
+    const copy = this.#world.pick(this.#copiesOf(name).slice(-5));
+    if (!copy) return;
+    this.#asOperator((rules) => rules.feeds.delete(name, wholeFeed ? undefined : copy.seq));
+  }
+
+  /** What is still wrong, now that the faults have stopped. */
+  unrest() {
+    if (this.entries.some(({ settled }) => !settled)) return "a publish never settled";
+    if (this.#unansweredPages.size) return "a page never came";
+    for (const reader of this.readers) {
+      if (reader.stopped || reader.run.ended) continue;
+      const lost = this.#copiesOf(reader.name).find((copy) => this.#misses(reader, copy));
+      if (lost) return `entry ${lost.entry.n} was lost in silence`;
+    }
+  }
+
+  /** What the room has counted as it went along is what its table holds. */
+  verifyCounts(maxBytes) {
+    const { query, rules } = this.#server;
+    const { feeds } = rules.statistics();
+    if (!feeds.length) return;
+    const [held] = query("SELECT TOTAL(charge) AS bytes, TOTAL(count) AS entries FROM entries");
+    for (const key of ["bytes", "entries"]) {
+      const counted = feeds.reduce((sum, feed) => sum + feed[key], 0);
+      this.#check(counted === held[key], `the feeds' ${key} are miscounted`);
+    }
+    this.#check(held.bytes <= 1.125 * maxBytes, "the feeds are too large");
+  }
+
+  #misses(reader, copy) {
+    const { run, place, seen, gaps } = reader;
+    const owed =
+      (copy.entry.run === run && copy.entry.n >= reader.firstOwn && !reader.foreign) ||
+      (copy.at > reader.owedFrom && !reader.foreign) ||
+      (place?.life === copy.life && place.seq < copy.seq);
+    const covers = ({ reason, first, last, at }) =>
+      at >= copy.at &&
+      (reason === "reset" ? !this.#isKept(copy) : first <= copy.seq && copy.seq <= last);
+    // Not promised: that a transient member is told of a wipe before it has had anything.
+    const hadAny = [...seen].some(({ life }) => life === copy.life);
+    const excused = run.options.includes("transient") && !hadAny && copy.epoch < this.#server.epoch;
+    return owed && !seen.has(copy) && !gaps.some(covers) && !excused;
+  }
+
+  #store(entry, name, { life, seq, at }) {
+    const copy = { entry, life, seq, at, epoch: this.#server.epoch };
+    this.#check(keyOf(name) === keyOf(entry.name), `entry ${entry.n} went astray`);
+    // A feed that is dropped takes its record of repeats with it. The record of keys is the room's.
+    const twice = entry.copies.some((other) =>
+      entry.run ? other.life === life : other.epoch === copy.epoch,
+    );
+    this.#check(!twice, `entry ${entry.n} was stored twice`);
+    const overtaken = this.#copiesOf(name).find(
+      (other) =>
+        other.life === life &&
+        entry.run &&
+        other.entry.run === entry.run &&
+        other.entry.n > entry.n,
+    );
+    this.#check(!overtaken, `entry ${entry.n} was overtaken`);
+    this.#check(!this.#stored.has(`${life}.${seq}`), "a number was given twice");
+    this.#stored.set(`${life}.${seq}`, copy);
+    entry.copies.push(copy);
+  }
+
+  #accept(entry, { seq, cursor }) {
+    const copy = this.#stored.get(cursor);
+    this.#check(
+      copy?.entry === entry && copy.seq === seq,
+      `entry ${entry.n} was given the wrong place`,
+    );
+    this.#check(!entry.run?.readOnly, "a read-only token published");
+    entry.settled = true;
+  }
+
+  #identify(run, name, { n }, { from, user, seq, time, cursor }) {
+    const copy = this.#stored.get(cursor);
+    const { entry } = copy ?? {};
+    const right =
+      entry?.n === n && keyOf(entry.name) === keyOf(name) && copy.seq === seq && copy.at === time;
+    this.#check(
+      right && entry.from === from && entry.user === user,
+      `entry ${n} is not what was stored`,
+    );
+    this.#check(!name.user || name.user === run.user, "another user's feed was read");
+    return copy;
+  }
+
+  #read(reader, data, info) {
+    const copy = this.#identify(reader.run, reader.name, data, info);
+    const { place } = reader;
+    const follows =
+      !place || ((place.life ?? copy.life) === copy.life && place.seq + 1 === copy.seq);
+    this.#check(follows, `entry ${data.n} came out of turn`);
+    this.#check(!reader.stopped, "a subscription went on after its end");
+    reader.place = copy;
+    reader.seen.add(copy);
+    reader.owedFrom = Math.min(reader.owedFrom, this.#world.now);
+    this.counts.entriesRead++;
+  }
+
+  #gap(reader, gap) {
+    const { place } = reader;
+    this.counts.feedGaps++;
+    reader.gaps.push({ ...gap, at: this.#world.now });
+    if (gap.reason === "reset") {
+      const caused = reader.foreign || this.#server.epoch || this.#server.dropped;
+      this.#check(caused, "a reset, though no feed was lost");
+      reader.owedFrom = Math.min(reader.owedFrom, this.#world.now);
+      reader.place = undefined;
+      return;
+    }
+    this.#check(!place || place.seq + 1 === gap.first, "a gap came out of turn");
+    const last = this.#stored.get(`${place?.life}.${gap.last}`);
+    this.#check(!last || !this.#isKept(last), "a gap, for an entry that is kept");
+    reader.place = { life: place?.life, seq: gap.last };
+  }
+
+  #isKept({ life, seq, at }) {
+    const feed = this.#feeds().find((each) => each.life === life);
+    if (!feed || at + this.ttlMs <= this.#world.now) return false;
+    const sql = "SELECT first, batch FROM entries WHERE key >> 43 = ? AND first <= ? AND last >= ?";
+    const [row] = this.#server.query(sql, feed.box, seq, seq);
+    return !!row && unpack(row.batch, row.first).some((message) => message.seq === seq);
+  }
+
+  #feeds() {
+    const { query } = this.#server;
+    if (!query("SELECT 1 FROM sqlite_master WHERE name = 'feeds'").length) return [];
+    return query("SELECT state FROM feeds").map(({ state }) => JSON.parse(state));
+  }
+
+  #copiesOf(name) {
+    return [...this.#stored.values()].filter(({ entry }) => keyOf(entry.name) === keyOf(name));
+  }
+
+  #add(name, fields) {
+    const entry = { n: this.entries.length, name, copies: [], ...fields };
+    this.entries.push(entry);
+    return entry;
+  }
+
+  #open(run, name, onRefusal) {
+    const feed = openFeed(run.room, name);
+    feed.onError((error) => {
+      this.#check(REFUSALS.test(error.code), error.cause ?? error.message);
+      onRefusal?.();
+    });
+    return feed;
+  }
+
+  #asOperator(work) {
+    if (this.#server.released || !this.#server.up) return undefined;
+    try {
+      return this.#server.enter(({ rules }) => work(rules));
+    } catch (error) {
+      if (error.message !== SPENT && !/not_found|room_full/.test(error.code)) throw error;
+    }
+  }
+
+  #check(holds, complaint) {
+    if (!holds) this.#world.faults.push(complaint);
+  }
+}
