@@ -17,6 +17,9 @@ export interface Entry extends Weight {
   receipt?: Receipt | undefined;
 }
 
+/** Whether no message has been taken from between its others. */
+export const isWhole = ({ first, last, count }: Entry): boolean => count === last - first + 1;
+
 /** Where a batch stands among those of its client. */
 export interface Receipt {
   client: string;

@@ -3,7 +3,7 @@ import type { Range, RoomEvent } from "../../protocol/frames.ts";
 import { type CheckedBatch, chargesOf, remaining, without } from "./batches.ts";
 import type { Numbering } from "./cursor.ts";
 import { type Holding, withBatch } from "./holding.ts";
-import { type Entry, type Log, rowsOf, type Sender } from "./log.ts";
+import { type Entry, isWhole, type Log, rowsOf, type Sender } from "./log.ts";
 import type { Member, Members } from "./members.ts";
 import type { Quota } from "./quota.ts";
 import { extend, merge, subtract, within } from "./ranges.ts";
@@ -130,8 +130,7 @@ export class Mailboxes {
   #lose(member: Member, expired: Entry[]): void {
     let { holding, lost } = member;
     for (const entry of expired) {
-      const whole = entry.count === entry.last - entry.first + 1;
-      const kept = whole
+      const kept = isWhole(entry)
         ? [spanOf(entry)]
         : bounded(remaining(this.#log.contents(member.box, entry), entry.first));
       const unhandled = within(holding.handled, spanOf(entry)).reduce(subtract, kept);

@@ -5,7 +5,7 @@ import type { FeedName } from "../../../protocol/feeds.ts";
 import type { FeedEvent, Range, Selection } from "../../../protocol/frames.ts";
 import { pieceOf, remaining } from "../batches.ts";
 import { judgePlace } from "../cursor.ts";
-import type { Entry } from "../log.ts";
+import { type Entry, isWhole } from "../log.ts";
 import type { Parts } from "../parts.ts";
 import { within } from "../ranges.ts";
 import type { Catalog, Feed } from "./catalog.ts";
@@ -89,7 +89,12 @@ export class Reading {
     const row = this.#catalog.log.after(feed.box, after);
     const first = row?.first ?? Infinity;
     if (!row || first > after + 1) return missed("deleted", Math.min(first - 1, until));
-    const { bytes, last } = pieceOf(this.#contents(feed, row), first, [after + 1, until], maxBytes);
+    const contents = this.#contents(feed, row);
+    const fits = first === after + 1 && row.last <= until && contents.length <= maxBytes;
+    const { bytes, last } =
+      fits && isWhole(row)
+        ? { bytes: contents, last: row.last }
+        : pieceOf(contents, first, [after + 1, until], maxBytes);
     if (!bytes.length) return missed("deleted", last);
     const { sender: from, user, at: time } = row;
     // A copy, since a view would keep all of the row in memory for as long as a reader is slow.
@@ -157,8 +162,7 @@ export class Reading {
     let wanted = count;
     let row = log.after(feed.box, end - 1) ?? log.upTo(feed.box);
     for (; row && row.last > floor; row = log.upTo(feed.box, row.first - 1)) {
-      const whole = row.count === row.last - row.first + 1;
-      const kept: Range[] = whole
+      const kept: Range[] = isWhole(row)
         ? [[row.first, row.last]]
         : remaining(this.#contents(feed, row), row.first);
       for (const [first, last] of within(kept, [1, end]).reverse()) {
