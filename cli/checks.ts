@@ -7,6 +7,7 @@ import { PROTOCOL } from "../protocol/frames.ts";
 import type { IceAnswer } from "../protocol/ice.ts";
 import { covers } from "../protocol/names.ts";
 import { decodeValue } from "../protocol/value.ts";
+import { EXCHANGES, exchange } from "./dialects.ts";
 import { type Target, TIMEOUT_MS } from "./target.ts";
 
 export interface Check {
@@ -148,4 +149,11 @@ export const CHECKS: Check[] = [
   { name: "mail", run: mail, remedy: `${READ_LOG}, and check the plan's daily limit on rows` },
   { name: "slot", run: slot, remedy: `Let PUT and DELETE through, with no cache. ${READ_LOG}` },
   { name: "ICE", run: ice, remedy: "Check the STUN_URLS and TURN_… settings" },
+  ...Object.entries(EXCHANGES).map(
+    ([name, make]): Check => ({
+      name,
+      run: (target, signal) => exchange(target, newRoom(target), make(), signal),
+      remedy: `Deploy a newer Signalbox, and let WebSockets to /${name.toLowerCase()}/ through`,
+    }),
+  ),
 ];

@@ -11,7 +11,7 @@ import { targetOf } from "./target.ts";
 const USAGE = `signalbox doctor <url> [--token JWT] [--origin https://app.example.com]
   Checks a deployment. The token may be in SIGNALBOX_TOKEN instead, or is made from AUTH_SECRET.
 
-signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space topics|uniwrtc|dcp] [--watch] [--json]
+signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space DIALECT] [--watch] [--json]
   Shows one room's statistics. The token may be in ADMIN_TOKEN instead.
 
 Under npm run, put -- before the arguments.`;

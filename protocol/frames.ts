@@ -199,6 +199,8 @@ export type ServerFrame =
   | RoomEvent
   | { type: "stored"; to: string; n: number }
   | ({ type: "refused"; to: string; n: number } & ErrorBody)
+  /** Its `prev` is not stored there, so it was ignored. */
+  | { type: "early"; to?: string; feed?: FeedName; n: number }
   /** The place is that of the batch's first entry. */
   | ({ type: "published"; feed: FeedName; n: number } & Place)
   | ({ type: "unpublished"; feed: FeedName; n: number } & ErrorBody)

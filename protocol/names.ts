@@ -43,3 +43,9 @@ export function checkSlotAddress(address: unknown): string {
   }
   return address.toLowerCase();
 }
+
+/** The ids that PeerJS is given are UUIDs of version 8, so that they are not taken for anybody's name. */
+export const assignPeerId = (): string =>
+  crypto.randomUUID().replace(/^(.{14})4/, (_, start) => `${start}8`);
+export const isAssignedPeerId = (id: string): boolean =>
+  /^[\da-f]{8}-[\da-f]{4}-8[\da-f-]{21}$/.test(id);

@@ -11,11 +11,12 @@ const run = (command, args, env) =>
     env: { ...process.env, ...env },
   }).status === 0;
 
-function installPackages(folder) {
+function installPackages(folder, ...flags) {
   const installed = `${folder}/node_modules/.package-lock.json`;
   const locked = statSync(`${folder}/package-lock.json`).mtimeMs;
   if (existsSync(installed) && statSync(installed).mtimeMs >= locked - 60_000) return;
-  if (!run("npm", ["ci", "--include=dev", "--prefix", folder, "--loglevel=error"])) process.exit(1);
+  if (!run("npm", ["ci", "--include=dev", "--prefix", folder, "--loglevel=error", ...flags]))
+    process.exit(1);
 }
 
 const FINDERS = {
@@ -43,4 +44,7 @@ if (process.argv.includes("--bench")) {
   installPackages("bench");
   installPrograms(["chromium"]);
 }
-if (process.argv.includes("--test-tools")) installPrograms(["chromium", "firefox-esr", "coturn"]);
+if (process.argv.includes("--test-tools")) {
+  installPackages("test/dialects/published", "--ignore-scripts");
+  installPrograms(["chromium", "firefox-esr", "coturn"]);
+}

@@ -12,6 +12,7 @@ import { addDcpRoutes } from "./routes/dcp.ts";
 import { addDialectRoutes } from "./routes/dialects.ts";
 import { addIceRoutes } from "./routes/ice.ts";
 import { addPageRoutes } from "./routes/pages.ts";
+import { addPeerJsRoutes } from "./routes/peerjs.ts";
 import { addPlainRoutes } from "./routes/plain.ts";
 import { addPollingRoutes } from "./routes/polling.ts";
 import { addRoomRoutes, explainRoomPath } from "./routes/rooms.ts";
@@ -28,6 +29,7 @@ function serviceRoutes(): Routes {
   addAdminRoutes(routes);
   addDialectRoutes(routes);
   addDcpRoutes(routes);
+  addPeerJsRoutes(routes);
   addPageRoutes(routes);
   // Last, because a slot's address is a whole path by itself.
   addSlotRoutes(routes);

@@ -17,6 +17,7 @@ export interface Config {
   authAudience: string | undefined;
   adminToken: string | undefined;
   demo: boolean;
+  listPeers: boolean;
 }
 
 function readOrigin(item: string, index: number): string {
@@ -55,9 +56,8 @@ function readAudience(variables: Variables): string | undefined {
   return audience;
 }
 
-/** On, unless it says otherwise. */
-function readSwitch(variables: Variables, name: string): boolean {
-  const text = readText(variables, name) ?? "on";
+function readSwitch(variables: Variables, name: string, fallback: "on" | "off"): boolean {
+  const text = readText(variables, name) ?? fallback;
   if (/^(on|true|yes|1)$/i.test(text)) return true;
   if (/^(off|false|no|0)$/i.test(text)) return false;
   throw badSetting(name, "must be on or off");
@@ -72,7 +72,8 @@ export function readConfig(variables: Variables): Config {
     authSecret: readSecret(variables, "AUTH_SECRET"),
     authAudience: readAudience(variables),
     adminToken: readSecret(variables, "ADMIN_TOKEN"),
-    demo: readSwitch(variables, "DEMO"),
+    demo: readSwitch(variables, "DEMO", "on"),
+    listPeers: readSwitch(variables, "PEERJS_LIST_PEERS", "off"),
   };
   cache.set(variables, config);
   return config;

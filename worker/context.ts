@@ -16,7 +16,17 @@ export interface Bindings {
 
 /** What a request asks to reach. */
 export interface Access {
-  kind: "room" | "slot" | "code" | "ice" | "topics" | "uniwrtc" | "dcp";
+  kind:
+    | "room"
+    | "slot"
+    | "code"
+    | "ice"
+    | "topics"
+    | "uniwrtc"
+    | "dcp"
+    | "peerjs"
+    | "y-webrtc"
+    | "tracker";
   /** The name that a token's `room` must cover. Unset where a route has none. */
   room?: string | undefined;
   /** The member that the request acts as. */

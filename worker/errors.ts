@@ -1,11 +1,13 @@
 /** The one error boundary: whatever a route throws becomes a coded answer here. */
 import { routePath } from "hono/route";
 import { errorPacket, report } from "../durable-objects/shared/faults.ts";
-import { upgraded } from "../durable-objects/shared/sockets.ts";
+import { peerjsError } from "../durable-objects/shared/peerjs.ts";
+import { upgraded, type WireData } from "../durable-objects/shared/sockets.ts";
 import { type ErrorBody, statusOf } from "../protocol/errors.ts";
 import { CLOSE_BROKEN, MARKER_HEADER, PLATFORM_RETRY_MS, PROTOCOL } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
 import { isUpgrade, subprotocols } from "./requests.ts";
+import { isPeerJsSocket } from "./routes/peerjs.ts";
 
 export function errorResponse(c: Context, error: ErrorBody): Response {
   const status = statusOf(error.code) ?? 400;
@@ -21,17 +23,20 @@ export function errorResponse(c: Context, error: ErrorBody): Response {
   return Response.json({ error }, { status, headers });
 }
 
-/** A browser cannot read the status of a refused upgrade, so our client gets a socket that says why. */
-function refusingSocket(protocol: string, error: ErrorBody): Response {
+/** A browser cannot read the status of a refused upgrade, so some clients get a socket that says why. */
+function refusingSocket(farewell: WireData, { code }: ErrorBody): WebSocket {
   const { 0: theirs, 1: ours } = new WebSocketPair();
   ours.accept();
-  ours.send(errorPacket(error));
-  ours.close(CLOSE_BROKEN, error.code);
-  return upgraded(theirs, protocol);
+  ours.send(farewell);
+  ours.close(CLOSE_BROKEN, code);
+  return theirs;
 }
 
 export function onError(thrown: Error, c: Context): Response {
   const error = report(thrown, routePath(c));
-  const protocol = isUpgrade(c) && subprotocols(c).find((item) => /^signalbox\.v\d+$/.test(item));
-  return protocol ? refusingSocket(protocol, error) : errorResponse(c, error);
+  if (!isUpgrade(c)) return errorResponse(c, error);
+  const protocol = subprotocols(c).find((item) => /^signalbox\.v\d+$/.test(item));
+  if (protocol) return upgraded(refusingSocket(errorPacket(error), error), protocol);
+  if (!isPeerJsSocket(c)) return errorResponse(c, error);
+  return new Response(null, { status: 101, webSocket: refusingSocket(peerjsError(error), error) });
 }

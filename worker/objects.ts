@@ -10,7 +10,15 @@ import { requireUpgrade } from "./requests.ts";
 import { bodyResponse } from "./responses.ts";
 
 /** Each has objects of its own, so that no dialect's names reach another's rooms. */
-export const SPACES = ["room", "topics", "uniwrtc", "dcp"] as const;
+export const SPACES = [
+  "room",
+  "topics",
+  "uniwrtc",
+  "dcp",
+  "peerjs",
+  "y-webrtc",
+  "tracker",
+] as const;
 type Space = (typeof SPACES)[number];
 
 export function binding<Name extends keyof Bindings & string>(

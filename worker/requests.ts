@@ -62,7 +62,9 @@ export function checkQuery(c: Context, known: string[]): void {
       const remedy = Object.hasOwn(MISTAKEN_PARAMETERS, name) && MISTAKEN_PARAMETERS[name];
       const mayBeForHook = c.var.signalbox.authorize && (!remedy || name === "token");
       if (!mayBeForHook)
-        refuse(`is not known here. ${remedy || `This route takes ${known.join(" and ")}`}`);
+        refuse(
+          `is not known here. ${remedy || `This route takes ${known.join(", ").replace(/, (\w+)$/, " and $1")}`}`,
+        );
     }
   }
 }

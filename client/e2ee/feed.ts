@@ -8,6 +8,8 @@ import { EntryCipher, type Opened } from "./entries.ts";
 import { Replays } from "./replays.ts";
 import { fromText } from "./text.ts";
 
+const PAGE = 50;
+
 /** WebCrypto may finish in any order. This hands on its results in the order of asking. */
 function makeQueue(): <Value, Result>(
   value: Value,
@@ -26,7 +28,7 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
   const internals = internalsOfFeed(feed);
   if (!internals)
     throw new SignalboxError("bad_request", "secureFeed takes the feed that openFeed gives");
-  const { report, sender } = internals;
+  const { report, sender, isOpen } = internals;
   const cipher = await EntryCipher.create(fromText("key", options?.key), internals);
   const replays = new Replays();
   const [outgoing, incoming] = [makeQueue(), makeQueue()];
@@ -47,12 +49,15 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
     return undefined;
   }
 
-  const history: Feed<Item>["history"] = async ({ before, limit = 50 } = {}) => {
+  const history: Feed<Item>["history"] = async ({ before, limit = PAGE } = {}) => {
     let entries: Entry<Item>[] = [];
     let more = true;
     // It reads on past what is skipped, since an empty page would give no cursor to go on from.
     for (let cursor = before; more && entries.length < limit; ) {
-      const page = await feed.history({ before: cursor, limit });
+      const page = await feed.history({
+        before: cursor,
+        limit: cursor === before ? limit : Math.max(limit, PAGE),
+      });
       const opened = await Promise.all(page.entries.map((entry) => cipher.open(entry.data, entry)));
       const sound = page.entries.flatMap((entry, index) => accept(opened[index], entry) ?? []);
       entries = [...sound, ...entries];
@@ -82,7 +87,7 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
       const remove = listeners.add(listener);
       const stop = feed.subscribe((sealed, info) => {
         incoming(cipher.open(sealed, info), (opened) => {
-          const entry = listeners.size && !closed && accept(opened, info);
+          const entry = listeners.size && !closed && isOpen() && accept(opened, info);
           if (entry) listeners.emit(entry.data, info);
         });
       }, options);

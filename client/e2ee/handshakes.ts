@@ -18,6 +18,12 @@ import {
 import { Handshake } from "./handshake.ts";
 import type { Mode } from "./modes.ts";
 
+/** The app's own doing. It is known by identity, since a server can end a room with the same code. */
+export const SUPERSEDED: SignalboxError = /* @__PURE__ */ new SignalboxError(
+  "replaced",
+  "A newer channel has this transport",
+);
+
 /** Once the peer has answered, the keys must be exchanged within this time. People get longer. */
 const EXCHANGE_MS = 30_000;
 
@@ -99,7 +105,7 @@ export class Handshakes {
 
   /** Once it has our commitment a relay can try for the digits, and must not get to try again unseen. */
   judge(cause?: SignalboxError): SignalboxError | undefined {
-    const ours = !cause || cause.code === "replaced" || cause.code === "not_verified";
+    const ours = !cause || cause === SUPERSEDED || cause.code === "not_verified";
     return ours || !this.#isAtDigits() ? cause : brokenOff(cause);
   }
 

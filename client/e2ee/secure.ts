@@ -4,6 +4,7 @@ import { attach, attached } from "../host.ts";
 import type { Data } from "../room/types.ts";
 import type { TxLike } from "../tx.ts";
 import { SecureChannel } from "./channel.ts";
+import { SUPERSEDED } from "./handshakes.ts";
 import { type ModeOptions, modeOf } from "./modes.ts";
 
 export type SecureOptions = ModeOptions & {
@@ -38,7 +39,7 @@ async function open(tx: TxLike, options: SecureOptions): Promise<SecureTx> {
   const mode = modeOf(options);
   // Two channels on one transport would each take the other's frames for an attack.
   const earlier = attached<SecureChannel>(tx, "secure") ?? onFrozen.get(tx);
-  earlier?.end(new SignalboxError("replaced", "A newer channel has this transport"));
+  earlier?.end(SUPERSEDED);
   const channel = new SecureChannel(tx, mode);
   if (Object.isExtensible(tx)) attach(tx, "secure", channel);
   else onFrozen.set(tx, channel);

@@ -155,6 +155,7 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
     ...name,
     room: internals.name,
     sender,
+    isOpen: () => open,
     report,
   } satisfies FeedInternals);
 }

@@ -37,7 +37,7 @@ export class Hub implements Extension {
     const tag = ++this.#tags;
     this.#readers.set(tag, reader);
     this.#announce(tag);
-    if (!this.#client.connection.line) reader.delayed = true;
+    if (this.#client.connection.line?.paused !== false) reader.delayed = true;
     return () => {
       if (this.#readers.delete(tag) && !this.#news.delete(tag)) this.#announce(tag);
     };
@@ -63,6 +63,8 @@ export class Hub implements Extension {
       if (frame.type === "published") outbox.settle(lane, frame.n, undefined, frame);
       else outbox.settle(lane, frame.n, fromBody(frame));
       if (!outbox.pending(lane).length) this.#lanes.delete(keyOf(lane));
+    } else if (frame.type === "early" && frame.feed) {
+      this.#client.outbox.restart(this.laneOf(frame.feed), frame.n);
     } else if (frame.type === "unsubscribed") {
       this.#readers.get(frame.tag)?.fail(fromBody(frame));
     } else if ("tag" in frame && "life" in frame) {

@@ -68,6 +68,7 @@ export interface FeedInternals extends FeedName {
   room: string;
   /** Who the server will say that our entries are from. */
   sender(): Pick<EntryInfo, "from" | "user">;
+  isOpen(): boolean;
   /** Gives an error to the feed's listeners, or if it has none, to the room's. */
   report(error: SignalboxError): void;
 }

@@ -1,8 +1,9 @@
 import { randomId } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
-import { errorChannel, Listeners, reported, type Subscribe } from "../events.ts";
+import { errorChannel, Listeners, quiet, reported, type Subscribe } from "../events.ts";
 import { Incoming } from "../incoming.ts";
 import { sendAfterClose, type TxLike } from "../tx.ts";
+import { makeBudget } from "./budget.ts";
 import {
   ending,
   endingIn,
@@ -30,13 +31,12 @@ export interface Files {
   /** Offers that come before there is a listener wait for one. */
   onFile: Subscribe<[file: IncomingFile]>;
   onError: Subscribe<[error: SignalboxError]>;
-  /** Cancels what is under way, and closes the transport. */
-  close(): void;
+  /** Cancels what is under way, and closes the transport. Await it before you close the room. */
+  close(): Promise<void>;
 }
 
 /** Of offers that are open at once, and of the ended ones that are remembered. */
 const MAX_OFFERS = 10_000;
-const DRAIN_LOOK_MS = 20;
 
 const isText = (value: unknown): value is string =>
   typeof value === "string" && value.length <= MAX_TEXT_LENGTH;
@@ -57,6 +57,7 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
   /** What we said last about each that has ended, in case that was lost and it is offered again. */
   const lastWords = new Map<string, Frame>();
   let closed = false;
+  const reserve = makeBudget(() => (closed ? 0 : (tx.bufferedAmount ?? 0)));
 
   function say(frame: Frame): void {
     if (closed) return;
@@ -66,11 +67,6 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
     } catch (cause) {
       failed(cause);
     }
-  }
-
-  async function drainedTo(bytes: number): Promise<void> {
-    while (!closed && (tx.bufferedAmount ?? 0) > bytes)
-      await new Promise((go) => setTimeout(go, DRAIN_LOOK_MS));
   }
 
   function end(error: SignalboxError): void {
@@ -163,7 +159,7 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
     };
     const progress = new Listeners<Progress>(report);
     if (onProgress) progress.add(onProgress);
-    const file = new OutgoingFile(blob, offer, { say, drainedTo }, progress);
+    const file = new OutgoingFile(blob, offer, { say, reserve }, progress);
     const cancel = (): void => {
       say({ is: "cancel", id: offer.id });
       file.end(ending("cancelled", signal?.reason));
@@ -195,7 +191,7 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
     close() {
       for (const id of [...outgoing.keys(), ...offered.keys()]) say({ is: "cancel", id });
       end(ending("cancelled"));
-      tx.close?.();
+      return quiet(Promise.resolve(tx.close?.()).then(() => {}));
     },
   };
 }

@@ -3,6 +3,7 @@ import { slicesOf } from "../../protocol/bytes.ts";
 import { crc32 } from "../../protocol/crc.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { type Deferred, deferred, type Listeners } from "../events.ts";
+import type { Reserve } from "./budget.ts";
 import {
   ending,
   type Frame,
@@ -14,13 +15,10 @@ import {
 } from "./frames.ts";
 
 const READ_BYTES = 16 * PIECE_BYTES;
-/** However much the receiver asks for, no more is read while the transport holds this. */
-const BUFFER_BYTES = 16 << 20;
 
 export interface Outlet {
   say(frame: Frame): void;
-  /** Resolves once the transport holds less than this. */
-  drainedTo(bytes: number): Promise<void>;
+  reserve: Reserve;
 }
 
 interface Pass {
@@ -71,27 +69,25 @@ export class OutgoingFile {
   }
 
   async #run(pass: Pass): Promise<void> {
-    const { id } = this.offer;
     pass.running = true;
     while (this.#pass === pass && pass.at < pass.upTo) {
       const [start, end] = [pass.at, Math.min(pass.upTo, pass.at + READ_BYTES)];
-      await this.#outlet.drainedTo(BUFFER_BYTES);
-      const block = new Uint8Array(await this.#blob.slice(start, end).arrayBuffer());
-      if (this.#pass !== pass) return;
-      if (block.length !== end - start) throw new Error("It is shorter than it was");
-      for (const [offset, bytes] of slicesOf(block, PIECE_BYTES)) {
-        this.#outlet.say({
-          is: "piece",
-          id,
-          read: pass.read,
-          at: start + offset,
-          sum: crc32(bytes),
-          bytes,
-        });
-      }
+      const release = await this.#outlet.reserve(end - start);
+      await this.#sendBlock(pass, start, end).finally(release);
       pass.at = end;
     }
     pass.running = false;
+  }
+
+  async #sendBlock(pass: Pass, start: number, end: number): Promise<void> {
+    if (this.#pass !== pass) return;
+    const block = new Uint8Array(await this.#blob.slice(start, end).arrayBuffer());
+    if (this.#pass !== pass) return;
+    if (block.length !== end - start) throw new Error("It is shorter than it was");
+    const piece = { is: "piece", id: this.offer.id, read: pass.read } as const;
+    for (const [offset, bytes] of slicesOf(block, PIECE_BYTES)) {
+      this.#outlet.say({ ...piece, at: start + offset, sum: crc32(bytes), bytes });
+    }
   }
 
   #unreadable(pass: Pass, cause: unknown): void {

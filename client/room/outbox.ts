@@ -142,6 +142,14 @@ export class Outbox {
     if (error && typeof to === "string") this.#report(error);
   }
 
+  /** The server lacks the batch before `n`. If that was confirmed, its feed or mailbox has since gone. */
+  restart(to: Recipient, n: number): void {
+    const lane = this.#lanes.get(to);
+    if (lane?.queue[0]?.n !== n) return;
+    lane.sent = 0;
+    this.#ready.add(to);
+  }
+
   /** Gives up all that waits for a recipient. */
   abandon(to: Recipient, error: SignalboxError): void {
     for (const { reject } of this.outcomes(to)) reject(error);

@@ -233,6 +233,9 @@ export class RoomClient {
       case "refused":
         outbox.settle(frame.to, frame.n, fromBody(frame));
         break;
+      case "early":
+        if (frame.to) outbox.restart(frame.to, frame.n);
+        break;
       case "space":
         outbox.retry(frame.to);
         break;

@@ -22,6 +22,15 @@ export interface LinkOptions extends RtcOptions {
   readWriteInterface: ReadWriteInterface;
   /** True on exactly one side, which makes the offers. */
   priority: boolean;
+  /** The same as `onUp` and `onDown`, and the link's members of the other three names. */
+  onConnect?: (() => unknown) | undefined;
+  onClose?: ((reason: SignalboxError) => unknown) | undefined;
+  onError?: ((error: SignalboxError) => unknown) | undefined;
+  onMessage?: ((data: Data) => unknown) | undefined;
+  onPresenceUpdate?: ((lastSeen: number) => void) | undefined;
+  /** Ignored, with a warning: nothing is encrypted with these. */
+  privateKey?: unknown;
+  publicKey?: unknown;
 }
 
 /** What a side keeps in its slot. */
@@ -42,6 +51,16 @@ const POLL_MS = 1000;
 const CONNECTED_POLL_MS = 20_000;
 /** How long `connect` waits for the other side before it resolves anyway. */
 const PATIENCE_MS = 5000;
+
+let warnedOfKeys = false;
+
+function warnOfKeys({ privateKey, publicKey }: LinkOptions): void {
+  if (warnedOfKeys || !(privateKey || publicKey)) return;
+  warnedOfKeys = true;
+  console.warn(
+    "Signalbox: Link ignores privateKey and publicKey, so its signaling is NOT encrypted, and the server could get between the peers. Wrap the link in secure() from signalbox/e2ee.",
+  );
+}
 
 /** Private fields are out of reach behind a Proxy. */
 const unwrapped = (link: Link): Link => attached(link, "self") as Link;
@@ -81,6 +100,13 @@ export class Link {
     this.#options = options;
     this.#presence.add((time) => this.onPresenceUpdate?.(time));
     this.#stream.closes.add(() => this.disconnect());
+    const { onConnect, onClose, onError, onMessage, onPresenceUpdate } = options;
+    if (onConnect) this.onUp(onConnect);
+    if (onClose) this.onDown(onClose);
+    if (onError) this.onError(onError);
+    if (onMessage) this.onMessage(onMessage);
+    this.onPresenceUpdate = onPresenceUpdate;
+    warnOfKeys(options);
   }
 
   get connected(): boolean {

@@ -1,5 +1,12 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { addAndReplay, errorChannel, Listeners, reported, type Subscribe } from "../events.ts";
+import {
+  addAndReplay,
+  errorChannel,
+  Listeners,
+  reported,
+  type Subscribe,
+  type Unsubscribe,
+} from "../events.ts";
 import { Incoming } from "../incoming.ts";
 import { internalsOf } from "../room/internals.ts";
 import type { Data, Room } from "../room/types.ts";
@@ -54,14 +61,20 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
   /** Also to members who have left, for as long as their mail is coming or waits for a listener. */
   const connections = new Map<string, OpenPeer>();
   const peers = new Map<string, PeerTx>();
-  let listening = false;
+  /** The app's listeners, and what ends our own on each connection. */
+  const listeners = new Set<Unsubscribe>();
+  const hearing = new Map<string, Unsubscribe>();
   let closed = false;
 
-  // Until the app listens, messages stay with their connections, which bound what a peer can pile up.
-  const listenTo = ({ tx }: OpenPeer, from: string): unknown => {
+  // While the app does not listen, messages stay with their connections, which bound what piles up.
+  function listenTo({ tx }: OpenPeer, from: string): void {
     const user = room.peers.get(from)?.user;
-    return tx.onMessage((data) => messages.deliver(0, data, user ? { from, user } : { from }));
-  };
+    const info = user ? { from, user } : { from };
+    hearing.set(
+      from,
+      tx.onMessage((data) => messages.deliver(0, data, { ...info })),
+    );
+  }
 
   function connect(id: string): OpenPeer {
     const known = connections.get(id);
@@ -74,10 +87,11 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
     );
     const exclude = streams.include(id, connection.media);
     connections.set(id, connection);
-    if (listening) listenTo(connection, id);
+    if (listeners.size) listenTo(connection, id);
     connection.tx.onError(report);
     connection.tx.onClose(() => {
       connections.delete(id);
+      hearing.delete(id);
       exclude();
       depart(id);
     });
@@ -151,12 +165,15 @@ export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
     },
     onMessage(listener) {
       const unsubscribe = messages.listen(listener);
-      if (!listening) {
+      if (listeners.add(unsubscribe).size === 1) {
         connections.forEach(listenTo);
         for (const id of connections.keys()) if (!peers.has(id)) retire(id);
       }
-      listening = true;
-      return unsubscribe;
+      return () => {
+        unsubscribe();
+        if (listeners.delete(unsubscribe) && !listeners.size)
+          for (const stop of hearing.values()) stop();
+      };
     },
     onPeerJoin: (listener) => addAndReplay(joins, listener, [...peers], report),
     onPeerLeave: leaves.add,

@@ -8,7 +8,7 @@ import type { Records } from "../rules/records.ts";
 import type { RoomRules } from "../rules/room-rules.ts";
 import type { MemberSession } from "../rules/seat.ts";
 import type { Seating } from "../rules/seating.ts";
-import type { WireData } from "../shared/sockets.ts";
+import type { Heartbeat, WireData } from "../shared/sockets.ts";
 
 /** The room, for a dialect whose clients take a seat and have a mailbox. */
 export interface MemberRoom
@@ -47,6 +47,8 @@ interface SessionOf<Room, State> {
   readonly readOnly: boolean | undefined;
   readonly memory: Memory;
   write(data: WireData): void;
+  /** When a guest will have been silent for its dialect's `silenceMs`. */
+  lapsesAt(): number;
   end(error: unknown): void;
   /** Leaves the room at once, as after a clean close. */
   hangUp(): void;
@@ -69,6 +71,8 @@ interface Translator<Params, State, Session> {
   onSpace?(session: Session): void;
   /** The session has ended, however that came about. */
   closed?(session: Session): void;
+  /** For a client that reconnects at once, or only after minutes: a frame that is refused is dropped, and the session goes on. */
+  dropsRefusedFrames?: true;
   /** The frame that tells the client why it is being closed, if its protocol has one. */
   farewell?(error: ErrorBody): WireData;
 }
@@ -86,6 +90,8 @@ export interface GuestDialect<Params, State>
   serves: "guests";
   /** A guest that has been silent for longer gives way to a newcomer, when the room is full. */
   silenceMs: number;
+  /** Its client's heartbeat, which the runtime answers. By default it is our own. */
+  heartbeat?: Heartbeat;
 }
 
 export type Dialect = MemberDialect<unknown, unknown> | GuestDialect<unknown, unknown>;

@@ -5,9 +5,12 @@ import type { Answer, Dialect, GuestRoom, MemberRoom } from "./dialect.ts";
 import { nativeRequests } from "./native/requests.ts";
 import { native } from "./native/sessions.ts";
 import { noisytransfer } from "./noisytransfer.ts";
+import { peerjs, peerjsRequests } from "./peerjs.ts";
 import { plain } from "./plain.ts";
 import { topics } from "./topics.ts";
+import { tracker } from "./tracker.ts";
 import { uniwrtc } from "./uniwrtc.ts";
+import { yWebrtc } from "./y-webrtc.ts";
 
 /** Each has sessions, HTTP requests, or both. Attachments store these names, so none ever changes. */
 const DIALECTS = {
@@ -17,6 +20,9 @@ const DIALECTS = {
   topics: { sessions: topics },
   uniwrtc: { sessions: uniwrtc },
   dcp: { sessions: dcpSockets, requests: dcpRequests },
+  peerjs: { sessions: peerjs, requests: peerjsRequests },
+  "y-webrtc": { sessions: yWebrtc },
+  tracker: { sessions: tracker },
 };
 
 type Table = typeof DIALECTS;

@@ -9,7 +9,7 @@ import { answer, type Question, type Terms, type Ticket } from "../dialects/inde
 import type { Sender } from "../rules/log.ts";
 import { RoomRules } from "../rules/room-rules.ts";
 import type { Host, SqlValue } from "../rules/store.ts";
-import { type Entrance, Switchboard } from "../sessions/switchboard.ts";
+import { type Entrance, heartbeatOf, Switchboard } from "../sessions/switchboard.ts";
 import { attempt, type Outcome } from "../shared/faults.ts";
 import { ENTRANCE_HEADER } from "../shared/headers.ts";
 import { readLimits, type Variables } from "../shared/settings.ts";
@@ -23,14 +23,17 @@ export class Room extends DurableObject<Variables> {
 
   constructor(ctx: DurableObjectState, env: Variables) {
     super(ctx, env);
-    answerHeartbeats(ctx);
     this.#board = this.#wake();
   }
 
   override fetch(request: Request): Response {
-    const entrance = decodeValue(fromBase64(request.headers.get(ENTRANCE_HEADER) ?? ""));
-    const outcome = attempt(() => this.#active().admit(entrance as Entrance));
+    const entrance = decodeValue(
+      fromBase64(request.headers.get(ENTRANCE_HEADER) ?? ""),
+    ) as Entrance;
+    const outcome = attempt(() => this.#active().admit(entrance));
     if ("error" in outcome) return Response.json(outcome, { status: 400 });
+    // It outlasts hibernation, and all the sockets of one object have the same.
+    answerHeartbeats(this.ctx, heartbeatOf(entrance));
     const [socket, response] = acceptSocket(this.ctx);
     outcome.value(socket);
     return response;

@@ -30,7 +30,7 @@ export interface Parts {
 
 export function assemble(host: Host, limits: Limits): Parts {
   const ttlMs = limits.MAIL_TTL_SECONDS * 1000;
-  const store = new Store(host, ttlMs);
+  const store = new Store(host, Math.min(ttlMs, limits.FEED_TTL_SECONDS * 1000));
   const presence = new Presence();
   const log = new Log(store, "mail");
   const members = new Members(store, log);

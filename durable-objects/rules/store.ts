@@ -94,7 +94,7 @@ export class Store {
     return cache;
   }
 
-  /** Sets the alarm, and never so late that mail would outstay its time by more than that time. */
+  /** Sets the alarm, and never so late that mail or an entry would outstay its time by as much again. */
   wakeBy(time: number): void {
     this.host.setAlarm(Math.min(time, this.host.now() + this.#maxAlarmMs));
   }

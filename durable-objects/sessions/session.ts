@@ -107,7 +107,7 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
       }
       this.spend(1);
       return this.#dialect.onFrame(this, data);
-    });
+    }, this.#refuseFrame);
   }
 
   spend(frames: number): number {
@@ -122,8 +122,9 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
   lapsesAt(): number {
     if (this.seat) return Infinity;
     const dialect = this.#dialect;
-    const beats = this.pipe.heardAt() > 0;
-    return this.seenAt() + (dialect.serves === "guests" && !beats ? dialect.silenceMs : LEASE_MS);
+    const beatsAsWeDo =
+      dialect.serves !== "guests" || (!dialect.heartbeat && this.pipe.heardAt() > 0);
+    return this.seenAt() + (beatsAsWeDo ? LEASE_MS : dialect.silenceMs);
   }
 
   isOpen(): boolean {
@@ -214,11 +215,19 @@ export class Session implements SessionOfMember<unknown>, SessionOfGuest<unknown
     }
   }
 
-  #guard(work: () => void | Promise<void>): void | Promise<void> {
+  readonly #refuseFrame = (error: unknown): void => {
+    if (this.#dialect.dropsRefusedFrames) report(error, this.#name);
+    else this.end(error);
+  };
+
+  #guard(
+    work: () => void | Promise<void>,
+    failed = (error: unknown): void => this.end(error),
+  ): void | Promise<void> {
     try {
-      return work()?.catch((error: unknown) => this.end(error));
+      return work()?.catch(failed);
     } catch (error) {
-      this.end(error);
+      failed(error);
     }
   }
 }

@@ -7,6 +7,7 @@ import type { RoomRules } from "../rules/room-rules.ts";
 import {
   bufferedFor,
   closeQuietly,
+  type Heartbeat,
   isCleanClose,
   sendQuietly,
   type WireData,
@@ -19,6 +20,11 @@ import { Session, type Surroundings, type Wire } from "./session.ts";
 
 /** What a new socket is for: a session of its own, or one poll of an HTTP session. */
 export type Entrance = { ticket: Ticket } | { session: string; n: number };
+
+export function heartbeatOf(entrance: Entrance): Heartbeat | undefined {
+  const dialect = "ticket" in entrance ? dialectNamed(entrance.ticket.dialect) : undefined;
+  return dialect?.serves === "guests" ? dialect.heartbeat : undefined;
+}
 
 export type Platform = Pick<
   DurableObjectState,

@@ -5,8 +5,13 @@ export type WireData = string | Uint8Array;
 
 const MAX_REASON_BYTES = 123;
 
-export function answerHeartbeats(ctx: DurableObjectState): void {
-  ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(PING, PONG));
+export type Heartbeat = [exactText: string, answer: string];
+
+export function answerHeartbeats(
+  ctx: DurableObjectState,
+  [text, answer]: Heartbeat = [PING, PONG],
+): void {
+  ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(text, answer));
 }
 
 /** Gives the object's end of a new socket, and the response that hands over the other. */

@@ -171,15 +171,9 @@ test("a bad signature, an old timestamp, a reused nonce and a small-order key ar
   );
 });
 
-test("only the registered socket may respond, and a newer one replaces it", async ({
-  server,
-  relayOf,
-  lobby,
-}) => {
+test("only a registered socket may respond", async ({ server, relayOf, lobby }) => {
   const relay = relayOf(server);
-  const old = await relay.vault();
   const vault = await relay.vault();
-  expect((await old.closed).reason).toMatch(/^replaced/);
   const request = envelope(lobby);
   await relay.post(request);
   for (const other of [await relay.socket("/ws"), await relay.agent()]) {
@@ -212,11 +206,7 @@ test("a repeated request does not reach the vault again, and gets the stored res
   expect((await vault.ask("heartbeat", {}))[0]).toBe("heartbeat");
 });
 
-test("requests expire, at most 100 wait, and bad ones get the relay's codes", async ({
-  server,
-  relayOf,
-  lobby,
-}) => {
+test("requests expire, and bad ones get the relay's codes", async ({ server, relayOf, lobby }) => {
   const relay = relayOf(server);
   const until = (ms) => envelope(lobby, { expires_at: new Date(Date.now() + ms).toISOString() });
   expect(await relay.post(until(-1))).toEqual(httpRefusal(400, "RELAY_MESSAGE_EXPIRED"));
@@ -236,10 +226,90 @@ test("requests expire, at most 100 wait, and bad ones get the relay's codes", as
   expect(await relay.get(brief)).toEqual(httpRefusal(404, "RELAY_TIMEOUT"));
   const vault = await relay.vault();
   expect(await vault.ask("response", responseTo(brief))).toEqual(refusal("RELAY_TIMEOUT"));
+});
 
-  const agent = await relay.agent();
-  for (const _ of range(100)) expect((await agent.ask("request", envelope(lobby)))[0]).toBe("ack");
-  expect(await relay.post(envelope(lobby))).toEqual(httpRefusal(429, "RELAY_RATE_LIMITED"));
+const isQuiet = async (vault) => expect((await vault.ask("heartbeat", {}))[0]).toBe("heartbeat");
+
+test("a vault that reconnects is not sent a request again, and may still answer it", async ({
+  serve,
+  relayOf,
+  lobby,
+}) => {
+  const server = await serve();
+  const relay = relayOf(server);
+  const [waited, direct] = [envelope(lobby), envelope(lobby)];
+  await relay.post(waited);
+  const first = await relay.vault();
+  await relay.post(direct);
+  expect([await first.next(), await first.next()]).toEqual([
+    ["request", waited],
+    ["request", direct],
+  ]);
+  await server.restart();
+  const vault = await relay.vault();
+  await isQuiet(vault);
+  await vault.ask("response", responseTo(direct));
+  expect([(await relay.get(waited))[0], (await relay.get(direct))[0]]).toEqual([202, 200]);
+});
+
+test("a request that has waited 15 s ends, and never runs", async ({ server, relayOf, lobby }) => {
+  const relay = relayOf(server);
+  const [agent, request, before] = [await relay.agent(), envelope(lobby), Date.now()];
+  expect((await agent.ask("request", request))[0]).toBe("ack");
+  expect(await agent.next()).toEqual(
+    refusal("RELAY_VAULT_NOT_CONNECTED", { request_id: request.request_id }),
+  );
+  expect(Date.now() - before).toBeGreaterThan(14_900);
+  const vault = await relay.vault();
+  await isQuiet(vault);
+  expect(await relay.get(request)).toEqual(httpRefusal(503, "RELAY_VAULT_NOT_CONNECTED"));
+  await relay.post(request);
+  expect(await vault.next()).toEqual(["request", request]);
+});
+
+test("of two vaults with one key the newer gets the requests, and neither is closed", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const [older, requests] = [await relay.vault(), range(3).map(() => envelope(lobby))];
+  await relay.post(requests[0]);
+  await older.next();
+  const newer = await relay.vault();
+  await server.evict(`dcp:${lobby}`);
+  await relay.post(requests[1]);
+  expect(await newer.next()).toEqual(["request", requests[1]]);
+  expect((await older.ask("response", responseTo(requests[0])))[0]).toBe("ack");
+  newer.close();
+  await newer.closed;
+  await relay.post(requests[2]);
+  expect(await older.next()).toEqual(["request", requests[2]]);
+});
+
+test("past 100 unanswered requests the oldest is dropped, and still does not run twice", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const [vault, agent, requests] = [
+    await relay.vault(),
+    await relay.agent(),
+    range(101).map(() => envelope(lobby)),
+  ];
+  await agent.ask("request", requests[0]);
+  for (const request of requests.slice(1)) expect((await relay.post(request))[0]).toBe(202);
+  expect(await agent.next()).toEqual(
+    refusal("RELAY_TIMEOUT", { request_id: requests[0].request_id }),
+  );
+  expect([(await relay.get(requests[0]))[0], (await relay.get(requests[1]))[0]]).toEqual([
+    404, 202,
+  ]);
+  expect(await relay.post(requests[0])).toEqual(httpRefusal(409, "RELAY_DUPLICATE_REQUEST"));
+  for (const request of requests) expect(await vault.next()).toEqual(["request", request]);
+  expect((await vault.ask("response", responseTo(requests[0])))[0]).toBe("ack");
+  expect((await relay.get(requests[0]))[0]).toBe(200);
 });
 
 test("a vault's key outlives the clean-up of empty rooms, until the operator deletes it", async ({

@@ -164,14 +164,17 @@ test("someone in the middle who breaks off after our reveal gets no second guess
   expect(shown).toEqual([]);
 });
 
-test.for(["closes", "fails", "goes silent"])(
+test.for(["closes", "fails", "says replaced", "goes silent"])(
   "a relay that %s once it has the commitment gets not_verified, and no free guess",
   async (how) => {
     const closes = [];
     const [victim, middle] = relay((frame, { from, n, to }) => {
       if (from === 0 || n !== 3) return to(frame);
       if (how === "goes silent") return;
-      const reason = how === "fails" ? new SignalboxError("network", "Down") : undefined;
+      const reason =
+        how === "closes"
+          ? undefined
+          : new SignalboxError(how === "fails" ? "network" : "replaced", "Down");
       for (const close of closes) close(reason);
     });
     victim.onClose = (listener) => closes.push(listener) && (() => {});

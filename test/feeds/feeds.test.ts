@@ -222,7 +222,7 @@ test("the operator deletes one entry, or one feed", async ({ serve, join, lobby 
     "/feed/9?label=x",
     "/feed?label=y",
   ];
-  const mistakes = ["/feed?label=x&seq=3", "/feed/0?label=x", "?label=x"];
+  const mistakes = ["/feed?label=x&seq=3", "/feed/0?label=x", "?feed=x"];
   const statuses = [];
   for (const path of [...paths, ...mistakes]) statuses.push(await remove(path));
   expect(statuses).toEqual([204, 204, 404, 404, 404, 400, 400, 400]);
@@ -248,6 +248,25 @@ test("the operator deletes one entry, or one feed", async ({ serve, join, lobby 
   await expect.poll(() => live.events.slice(5)).toEqual([{ reason: "reset" }, "anew"]);
   await expect.poll(() => stale.events).toEqual([{ reason: "reset" }, "anew"]);
   expect([dataOf(await openFeed(room).history()), room.errors]).toEqual([["elsewhere"], []]);
+});
+
+test("a feed that is deleted in the middle of a burst holds up no publisher", async ({
+  serve,
+  join,
+  lobby,
+}) => {
+  const server = await serve({ ADMIN_TOKEN: SECRET });
+  const feed = openFeed(await join(server, "a"));
+  const published = range(400).map(() => feed.publish(new Uint8Array(50_000)));
+  await published[0];
+  await admin(server, `${lobby}/feed`, "DELETE");
+  let results = [];
+  Promise.all(published).then((all) => {
+    results = all;
+  });
+  await expect
+    .poll(() => results.filter(({ seq }) => seq === 1), { timeout: 15_000 })
+    .toHaveLength(2);
 });
 
 test("bad input gets a named refusal or a gap, and the room goes on", async ({ serve, join }) => {

@@ -3,7 +3,7 @@ import { globSync, readFileSync } from "node:fs";
 import { expect } from "vitest";
 import { createKey, secureFeed } from "../../client/e2ee/index.ts";
 import { joinRoom, openFeed } from "../../client/index.ts";
-import { failureOf, range, test } from "../support/fixtures.ts";
+import { failureOf, range, sleep, test } from "../support/fixtures.ts";
 import { dataOf, follow, publishAll } from "./support.ts";
 
 const key = createKey();
@@ -111,4 +111,11 @@ test("bad input is refused, and closing loses nothing", async ({ server, join })
   feed.close();
   await published;
   expect(await lastOf(await sealed(room))).toEqual({ n: 1 });
+
+  const [last, got] = [await sealed(room), []];
+  await publishAll(last, range(5));
+  last.subscribe((n) => got.push(n) && room.close(), { last: 5 });
+  await expect.poll(() => got.length).toBeGreaterThan(0);
+  await sleep(100);
+  expect(got).toEqual([0]);
 });

@@ -10,6 +10,7 @@ import { batch } from "../support/sockets.ts";
 import { damaged, framesOf, runs, timeout, value } from "./property.ts";
 
 const id = fc.constantFrom("A", "B");
+const twenty = id.map((letter) => letter.repeat(20));
 const number = fc.oneof(fc.nat(5), fc.maxSafeNat());
 const someBatch = fc.oneof(
   value.map((data) => batch(data)),
@@ -51,16 +52,35 @@ const DIALECTS = {
   native: {
     params: (id) => ({ id, client: "one" }),
     input: packets(
-      framesOf(["send", "live", "ack", "mark", "meta", "lease", "sweep", "bye"], {
-        to: id,
-        n: number,
-        prev: number,
-        batch: someBatch,
-        ranges: fc.array(fc.tuple(number, number)),
-        tag: number,
-        meta,
-        ms: number,
-      }),
+      framesOf(
+        [
+          "send",
+          "live",
+          "ack",
+          "mark",
+          "meta",
+          "lease",
+          "sweep",
+          "bye",
+          "publish",
+          "subscribe",
+          "unsubscribe",
+        ],
+        {
+          feed: fc.record({ label: id, user: id }, { requiredKeys: [] }),
+          last: number,
+          asOf: number,
+          before: fc.option(fc.record({ life: fc.constant("new0"), seq: number })),
+          to: id,
+          n: number,
+          prev: number,
+          batch: someBatch,
+          ranges: fc.array(fc.tuple(number, number)),
+          tag: number,
+          meta,
+          ms: number,
+        },
+      ),
     ),
   },
   noisytransfer: {
@@ -86,6 +106,33 @@ const DIALECTS = {
       sessionId: id,
       targetId: id,
       text: fc.string(),
+    }).map(json),
+  },
+  peerjs: {
+    params: (id) => ({ id, token: "t" }),
+    input: framesOf(["OFFER", "CANDIDATE", "LEAVE", "EXPIRE", "HEARTBEAT"], {
+      dst: fc.constantFrom("A", "B", "absent"),
+      payload: fc.jsonValue(),
+    }).map(json),
+  },
+  "y-webrtc": {
+    params: () => null,
+    input: framesOf(["subscribe", "unsubscribe", "publish", "ping"], {
+      topic: id,
+      topics: fc.array(fc.oneof(id, fc.string({ maxLength: 60 }), fc.jsonValue())),
+    }).map(json),
+  },
+  tracker: {
+    params: () => null,
+    input: framesOf(["any"], {
+      action: fc.constantFrom("announce", "scrape"),
+      info_hash: twenty,
+      peer_id: twenty,
+      to_peer_id: twenty,
+      offer_id: twenty,
+      event: fc.constantFrom("started", "completed", "stopped"),
+      offers: fc.array(fc.record({ offer_id: twenty, offer: id })),
+      answer: fc.option(id),
     }).map(json),
   },
   "dcp, as an agent": { params: () => ({ vault: "A", role: "agent" }), input: dcpFrames },

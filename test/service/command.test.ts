@@ -25,6 +25,9 @@ const WELL = {
   mail: "ok",
   slot: "ok",
   ICE: "ok",
+  PeerJS: "ok",
+  "y-webrtc": "ok",
+  tracker: "ok",
 };
 
 test("the doctor passes a sound deployment, however its URL is written", async ({ server }) => {
@@ -68,9 +71,17 @@ test("the doctor finds blocked sockets, a missing origin and bad settings", asyn
   const result = await signalbox("doctor", proxy.url, "--origin", "https://other.example");
   expect([result.code, verdictsIn(result)]).toEqual([
     1,
-    { ...WELL, CORS: "FAIL", socket: "FAIL", ICE: "FAIL" },
+    {
+      ...WELL,
+      CORS: "FAIL",
+      socket: "FAIL",
+      ICE: "FAIL",
+      PeerJS: "FAIL",
+      "y-webrtc": "FAIL",
+      tracker: "FAIL",
+    },
   ]);
-  expect(result.output.match(/Remedy:/g)).toHaveLength(3);
+  expect(result.output.match(/Remedy:/g)).toHaveLength(6);
   expect(result.output).toContain("TURN_SECRET");
   for (const args of [[], ["--origin", "https://App.example/"]]) {
     expect(verdictsIn(await signalbox("doctor", server.url, ...args)).CORS).toBe("ok");

@@ -93,6 +93,13 @@ export const FAULTS = {
   },
   "a deleted entry": { weight: 0.5, all: true, strike: ({ feeds }) => feeds.delete(false) },
   "a deleted feed": { weight: 0.4, all: true, strike: ({ feeds }) => feeds.delete(true) },
+  "a feed that is deleted under a publisher": {
+    weight: 0.3,
+    strike(history, run) {
+      history.useFeeds(run, "publish");
+      history.world.after(history.world.int(60), () => history.feeds.delete(true));
+    },
+  },
   "a wipe": {
     weight: 0.4,
     all: true,

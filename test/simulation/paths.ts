@@ -20,6 +20,14 @@ const ROUGH = {
     if (pc?.connectionState === "connected")
       for (const end of [pc, pc.remote]) end.become("disconnected");
   },
+  "one end alone doubts the direct path"({ world }, _end, pc) {
+    if (pc?.connectionState !== "connected") return;
+    pc.become("disconnected");
+    world.after(
+      world.int(1000),
+      () => !pc.dead && pc.connectionState === "disconnected" && pc.become("connected"),
+    );
+  },
   "a channel refuses a message": (_history, _end, pc) => pc && Object.assign(pc, { refuses: true }),
   "the room's link is cut": ({ world }, end) => end.network.cut({ tellServer: world.chance(0.7) }),
   "the server crashes": ({ world, server }) => server.crash(world.int(3000)),
@@ -122,6 +130,7 @@ class PathHistory {
         weights.reopen,
         () => {
           kinds.add("reopen");
+          if (!run.listening) kinds.add("deaf end");
           run.source.close();
           run.open();
         },

@@ -9,6 +9,7 @@ import {
   rtcInitiator,
   rtcResponder,
 } from "../../client/webrtc/index.ts";
+import { importReleased } from "../released/index.ts";
 import { collect } from "../support/fixtures.ts";
 import { fakeRtc } from "./fake-rtc.ts";
 import { inWorld } from "./history.ts";
@@ -41,6 +42,76 @@ test("closing the room reports what a direct path had not delivered", () =>
     tx.send("unconfirmed");
     a.close();
     expect(errors).toMatchObject([{ code: "closed" }]);
+  }));
+
+const released = await importReleased("client/webrtc/index.ts");
+
+test.for([
+  ["today", connectPeer],
+  ["released", released.connectPeer],
+])("sending goes on after one end alone has doubted the direct path (%s)", ([, theirs]) =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const pcs = [];
+    class Watched extends options.RTCPeerConnection {
+      noted = pcs.push(this);
+      restartIce = () => {};
+    }
+    const tx = connectPeer(a, "b", { ...options, RTCPeerConnection: Watched });
+    const got = collect(theirs(b, "a", options).onMessage);
+    await settle();
+    for (const state of ["disconnected", "connected"]) {
+      pcs[0].become(state);
+      await Promise.resolve();
+    }
+    tx.send("after");
+    await settle();
+    expect([tx.path, got]).toEqual(["direct", ["after"]]);
+  }),
+);
+
+test("a mesh whose listener has gone leaves messages to the next", () =>
+  withRooms(["a", "b"], async ([a, b], options, settle) => {
+    const [sender, first] = [joinMesh(a, options), joinMesh(b, options)];
+    first.onMessage(() => {})();
+    await settle();
+    sender.broadcast("kept");
+    await settle();
+    first.close();
+    const got = collect(joinMesh(b, options).onMessage);
+    await settle();
+    expect(got).toEqual(["kept"]);
+  }));
+
+test("a clean close repeats nothing, though the sender was offline all the while", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    async function open(id, peer, network = new Network(world, server)) {
+      const joined = joinRoom(newPageUrl(), "room", {
+        id,
+        WebSocket: network.WebSocket,
+        fetch: network.fetch,
+      });
+      await world.advance(1000);
+      const room = await joined;
+      const tx = connectPeer(room, peer);
+      return { room, tx, network, got: collect(tx.onMessage) };
+    }
+    const a = await open("a", "b");
+    a.tx.send("once");
+    await world.advance(1000);
+    a.network.online = false;
+    a.network.cut();
+    const visits = [];
+    for (const _ of ["first", "second"]) {
+      const { room, tx, got } = await open("b", "a");
+      await world.advance(9000);
+      tx.close();
+      room.close();
+      a.network.online = true;
+      await world.advance(20_000);
+      visits.push(got);
+    }
+    expect(visits).toEqual([["once"], []]);
   }));
 
 test("a mesh reports the same", () =>
@@ -216,3 +287,48 @@ test("Link writes its presence once a minute", async () => {
   });
   expect(writes).toEqual([0, 60_000, 120_000]);
 });
+
+test("a Link calls the callbacks among its options, and warns once that keys are ignored", () =>
+  withRooms([], async (_, options, settle) => {
+    const [slots, calls, warnings] = [[null, null], [], []];
+    console.warn = (text) => warnings.push(text);
+    const note = (name) => (value) => calls.push([name, value?.code ?? value]);
+    let broken = true;
+    const [ours, theirs] = [0, 1].map(
+      (side) =>
+        new Link({
+          ...options,
+          priority: !side,
+          privateKey: "private",
+          publicKey: "public",
+          readWriteInterface: {
+            read: async () => slots[1 - side],
+            async write(value) {
+              if (!side && broken) throw new Error("Not yet");
+              slots[side] = value;
+            },
+          },
+          ...(!side &&
+            Object.fromEntries(
+              ["onConnect", "onClose", "onError", "onMessage", "onPresenceUpdate"].map((name) => [
+                name,
+                note(name),
+              ]),
+            )),
+        }),
+    );
+    for (const link of [ours, theirs]) link.connect();
+    theirs.send("hello");
+    await settle();
+    broken = false;
+    await settle();
+    ours.disconnect();
+    expect(Object.fromEntries(calls)).toStrictEqual({
+      onError: "network",
+      onPresenceUpdate: ours.lastSeen,
+      onConnect: undefined,
+      onMessage: "hello",
+      onClose: "rtc_failed",
+    });
+    expect(warnings).toEqual([expect.stringMatching(/NOT encrypted.*secure/)]);
+  }));

@@ -6,7 +6,7 @@ import { openFiles } from "../../client/files/index.ts";
 import { joinRoom } from "../../client/index.ts";
 import { connectPeer } from "../../client/webrtc/index.ts";
 import { crc32 } from "../../protocol/crc.ts";
-import { collect, failureOf, range } from "../support/fixtures.ts";
+import { collect, failureOf, range, sleep } from "../support/fixtures.ts";
 import { test as base, enter } from "./pages.ts";
 
 const key = createKey();
@@ -171,3 +171,35 @@ test.for([false, true])(
     await a.evaluate(() => sent);
   },
 );
+
+test("many files at once share one budget of memory", async ({ open }) => {
+  let most = 0;
+  const watched = (room, peer) => {
+    const channel = room.channel(peer);
+    const { send } = channel;
+    return Object.assign(channel, {
+      send(frame) {
+        if (frame.is === "piece" && !frame.at) most = Math.max(most, channel.bufferedAmount);
+        return send(frame);
+      },
+    });
+  };
+  const [a, b] = [await open("a", watched), await open("b")];
+  b.onFile((file) => file.blob());
+  const blob = new Blob([new Uint8Array(230_000)]);
+  await Promise.all(range(250).map(() => a.send(blob)));
+  expect(most).toBeLessThan(18 << 20);
+});
+
+test("over an encrypted channel, the sender hears of the end once close has resolved", async ({
+  open,
+}) => {
+  const over = OVER["an encrypted channel"];
+  const [a, b] = await Promise.all([open("a", over), open("b", over)]);
+  const sent = a.send(new Blob(["all"]));
+  await (await b.offer()).blob();
+  await b.close();
+  await b.room.flush();
+  b.room.close();
+  expect(await Promise.race([sent, sleep(10_000).then(() => "pending")])).toBeUndefined();
+});

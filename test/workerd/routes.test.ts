@@ -17,7 +17,7 @@ const usersSession = encodeValue({ session: `key~A ~${"0".repeat(32)}`, n: 1 });
 
 /**
  * `as`: the route acts as the member or user "A". `anyRoom`: it names no room, so any true token
- * passes. `writes`: a read-only token does not.
+ * passes. `writes`: a read-only token does not. `named`: as `as`, for a token that has a `sub`.
  */
 const GUARDED = {
   "GET /v1/rooms/:room": [
@@ -50,6 +50,11 @@ const GUARDED = {
   ],
   "GET /uniwrtc/:space": { headers: SOCKET },
   "GET /topics/:space": { headers: SOCKET },
+  "GET /y-webrtc/:space": { headers: SOCKET },
+  "GET /tracker/:space": { headers: SOCKET },
+  "GET /peerjs/:space/peerjs": { named: true, query: "?key=k&id=A&token=t", headers: SOCKET },
+  "GET /peerjs/:space/:key/id": {},
+  "GET /peerjs/:space/:key/peers": {},
   "GET /dcp/:vault/ws": { headers: SOCKET },
   "GET /dcp/:vault/ws-client": { headers: SOCKET },
   "POST /dcp/:vault/relay/request": { body: "{}", writes: true },
@@ -93,7 +98,11 @@ const TOKENS = {
     "forbidden",
     ({ anyRoom }) => !anyRoom,
   ],
-  "another sub": [await sign({ ...good, sub: "B" }, SECRET), "forbidden", ({ as }) => as],
+  "another sub": [
+    await sign({ ...good, sub: "B" }, SECRET),
+    "forbidden",
+    ({ as, named }) => as || named,
+  ],
   "no sub": [await sign({ ...good, sub: undefined }, SECRET), "forbidden", ({ as }) => as],
   "read-only": [
     await sign({ ...good, readOnly: true }, SECRET),
@@ -130,8 +139,16 @@ async function refusalOf(route, { query = "", headers, body }, token, variables)
   const response = await call(
     path + query,
     { method, body, headers: { ...headers, ...authorization } },
-    variables,
+    { PEERJS_LIST_PEERS: "on", ...variables },
   );
+  if (response.webSocket && route.endsWith("/peerjs")) {
+    const socket = response.webSocket;
+    const first = new Promise((resolve) => socket.addEventListener("message", resolve));
+    socket.accept();
+    const { payload } = JSON.parse((await first).data);
+    socket.close();
+    return payload?.msg.split(":")[0];
+  }
   if (response.webSocket) {
     const socket = listen(response);
     const code = headers["Sec-WebSocket-Protocol"] && (await socket.first).code;

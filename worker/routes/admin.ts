@@ -23,6 +23,12 @@ const guarded =
     return serve(c);
   };
 
+/** A parameter that was ignored would make a deletion take another thing, or more. */
+function takesOnly(c: Context, known: string[], hint: string): void {
+  if (Object.keys(c.req.query()).every((name) => known.includes(name))) return;
+  throw new SignalboxError("bad_request", `This route takes only ${known.join(" and ")}. ${hint}`);
+}
+
 async function serveRoom(c: Context): Promise<Response> {
   const space = SPACES.find((name) => name === (c.req.query("space") ?? "room"));
   if (!space)
@@ -30,19 +36,13 @@ async function serveRoom(c: Context): Promise<Response> {
 
   const room = roomNamed(c, roomInPath(c), space);
   if (c.req.method !== "DELETE") return c.json(await room.statistics(), 200, API_HEADERS);
-  if (["label", "user", "seq"].some((name) => c.req.query(name) !== undefined)) {
-    throw new SignalboxError("bad_request", "This would delete the room. A feed is at …/feed");
-  }
+  takesOnly(c, ["space"], "This would delete the room. A feed is at …/feed");
   await room.destroy();
   return c.body(null, 204);
 }
 
 async function deleteFromFeed(c: Context): Promise<Response> {
-  // A parameter that was ignored would make this delete another feed, or more of it.
-  if (Object.keys(c.req.query()).some((name) => name !== "label" && name !== "user")) {
-    const message = "This route takes ?label= and ?user=. One entry is at …/feed/<seq>";
-    throw new SignalboxError("bad_request", message);
-  }
+  takesOnly(c, ["label", "user"], "One entry is at …/feed/<seq>");
   const given = c.req.param("seq");
   const seq = given === undefined ? undefined : wholeNumber(given, "An entry's seq", 1);
   unwrap(await roomNamed(c, roomInPath(c)).deleteFromFeed(feedInQuery(c), seq));

@@ -1,4 +1,4 @@
-/** The sockets of NoisyTransfer, UniWRTC and the topic relay. */
+/** The sockets of NoisyTransfer, UniWRTC, the topic relay, y-webrtc and the tracker. */
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
 import { admit } from "../access.ts";
@@ -22,10 +22,14 @@ async function uniwrtc(c: Context, room: string): Promise<Response> {
   return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, ...terms });
 }
 
-async function topics(c: Context): Promise<Response> {
+/** For a dialect whose sockets need nothing but a space. */
+async function plainSpace(
+  c: Context,
+  dialect: "topics" | "y-webrtc" | "tracker",
+): Promise<Response> {
   const room = nameInPath(c, "space", "space");
-  const { terms } = await admit(c, { kind: "topics", room });
-  return handOver(c, roomNamed(c, room, "topics"), { dialect: "topics", params: null, ...terms });
+  const { terms } = await admit(c, { kind: dialect, room });
+  return handOver(c, roomNamed(c, room, dialect), { dialect, params: null, ...terms });
 }
 
 export function addDialectRoutes(app: Routes): void {
@@ -40,5 +44,7 @@ export function addDialectRoutes(app: Routes): void {
   app.on("GET", ["/uniwrtc/:space", "/uniwrtc/:space/"], (c) =>
     uniwrtc(c, nameInPath(c, "space", "space")),
   );
-  app.on("GET", ["/topics/:space", "/topics/:space/"], topics);
+  for (const dialect of ["topics", "y-webrtc", "tracker"] as const) {
+    app.on("GET", [`/${dialect}/:space`, `/${dialect}/:space/`], (c) => plainSpace(c, dialect));
+  }
 }

@@ -103,9 +103,11 @@ export class Sender {
     if (this.#route === "direct") this.#sent = Math.max(this.#stored, this.#resumePoint());
     this.#route = open ? "switching" : "mailbox";
     this.#question = undefined;
-    // The other end of a new channel may be a new run, which has yet to speak.
-    if (open) this.#peer = "unknown";
-    this.pump();
+    // The other end may be a new run, which speaks when it is told `behind`. The first release does
+    // not, and may have said its one word before the channel opened here.
+    if (open && this.#peer === "current") this.#peer = "unknown";
+    if (open) this.verify();
+    else this.pump();
   }
 
   /** The peer's living run has spoken. If it is `fresh`, it has nothing that the one before had. */
@@ -114,6 +116,7 @@ export class Sender {
     this.#peer = current ? "current" : "first release";
     if (fresh) this.#acked = this.#log.base;
     if (fresh && !current) this.#sent = this.#acked;
+    if (fresh && current && this.#route === "direct") this.#route = "switching";
     if (fresh || wasUnknown) this.verify();
   }
 

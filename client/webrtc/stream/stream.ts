@@ -162,7 +162,11 @@ export class Stream {
     if (notice.bye) this.#runs.heardBye(reader);
     if (!living) return;
     if (answer?.run === this.#run) this.#sender.answered(answer.tag, answer.received);
-    if (notice.behind) this.#sender.verify();
+    if (notice.behind) {
+      this.#sender.verify();
+      // The peer may be waiting to hear from this run.
+      this.#announce();
+    }
     if (question) this.#answer(notice.run, reader, question);
   }
 
@@ -226,8 +230,11 @@ export class Stream {
     const notice = { ...this.#notice(), bye: bye || undefined };
     if (this.#channel?.readyState === "open") this.#sendDirect(notice);
     this.#sendLive(notice);
-    // A peer that is away finds the goodbye behind its mail.
-    if (bye && this.#sender.hasMailOut) this.#sendLive(notice, false);
+    // A peer that is away finds the goodbye behind its mail, and learns from it what not to send again.
+    const hasNews =
+      !this.#channel &&
+      [...this.#runs.latest()].some(([, { received, saidBye }]) => received && !saidBye);
+    if (bye && (this.#sender.hasMailOut || hasNews)) this.#sendLive(notice, false);
   }
 
   #sendLive(frame: object, live = true): void {

@@ -1,18 +1,31 @@
 /** Requests and their responses, whichever way they come. The payloads are never opened. */
 import * as v from "valibot";
 import { parse } from "../../shared/schemas.ts";
-import type { GuestRoom } from "../dialect.ts";
+import type { GuestRoom, SessionOfGuest } from "../dialect.ts";
 import { frameOf, RelayError } from "./errors.ts";
 
+export interface DcpState {
+  vault: string;
+  role: "vault" | "agent";
+  /** Of the sockets that have registered, the one with the highest gets new requests. */
+  turn?: number;
+}
+
+export type DcpSession = SessionOfGuest<DcpState>;
+
 const LIFE_MS = 5 * 60_000;
-const MAX_WAITING = 100;
+/** How long a request waits for its vault. Its caller gives up after 30 s. */
+const PATIENCE_MS = 15_000;
+/** The longest that an id is remembered, for a request whose own `expires_at` is later still. */
+const RAN_MS = 24 * 3_600_000;
+const MAX_UNANSWERED = 100;
 /** All that waits goes out at once when the vault returns, and must not overrun its socket. */
 const MAX_WAITING_BYTES = 8 << 20;
 /** How many of the sockets that have sent one request get its response. */
 const MAX_AGENTS = 8;
-const WAITING = "request ";
+const UNANSWERED = "request ";
 
-/** The group that holds the registered socket. */
+/** The group that holds the registered sockets. */
 export const VAULT = "vault";
 
 const filled = v.pipe(v.string(), v.nonEmpty());
@@ -34,11 +47,88 @@ const requestSchema = v.looseObject({
 });
 const responseSchema = v.looseObject({ request_id: requestId, encrypted_payload: filled });
 
-interface Waiting {
-  request: unknown;
+interface Unanswered {
+  /** Once it has gone to the vault, only its id. */
+  request: { request_id: string; expires_at?: string };
   expires: number;
   /** The groups of the sockets that await the response. */
   agents: string[];
+  /** Set while no socket has had it. Version 1 did not note that, so its requests count as sent. */
+  waitsUntil?: number | undefined;
+}
+
+const isAbandoned = (room: GuestRoom, { waitsUntil = Infinity }: Unanswered): boolean =>
+  waitsUntil <= room.now();
+
+const notConnected = (): RelayError =>
+  new RelayError(
+    "RELAY_VAULT_NOT_CONNECTED",
+    "The vault did not connect, and will not get this request",
+  );
+
+const unknown = (): RelayError =>
+  new RelayError("RELAY_TIMEOUT", "The request is unknown, or has expired. Send a new one");
+
+function tellAgents(
+  room: GuestRoom,
+  { request, agents }: Unanswered,
+  { code, message }: RelayError,
+): void {
+  const frame = frameOf("error", { code, message, request_id: request.request_id });
+  for (const agent of agents) room.groups.send(agent, frame);
+}
+
+/** The socket that registered last. */
+export const vaultOf = (room: GuestRoom): DcpSession | undefined =>
+  room.groups
+    .members<DcpSession>(VAULT)
+    .sort((a, b) => (b.state.turn ?? 0) - (a.state.turn ?? 0))[0];
+
+/** A request may move money, and a vault drops no repeats. So that it was sent is stored first. */
+function handOver(
+  { records }: GuestRoom,
+  vault: DcpSession,
+  unanswered: Unanswered,
+  series?: string,
+): void {
+  const { request, expires, agents } = unanswered;
+  const { request_id, expires_at = "" } = request;
+  records.put(
+    UNANSWERED + request_id,
+    { request: { request_id }, expires, agents },
+    expires,
+    series,
+  );
+  records.put(`ran ${request_id}`, true, Math.min(Date.parse(expires_at), expires + RAN_MS));
+  vault.write(frameOf("request", request));
+}
+
+/** Drops the oldest until there is space for one more of this size. */
+function makeSpace(room: GuestRoom, size: number): void {
+  const { records, limits } = room;
+  const maxBytes = Math.min(limits.MAX_MAILBOX_BYTES, MAX_WAITING_BYTES);
+  const isFull = (): boolean => {
+    const { count, bytes } = records.measure(UNANSWERED);
+    return count >= MAX_UNANSWERED || bytes + size > maxBytes;
+  };
+  for (const oldest of isFull() ? records.list<Unanswered>(UNANSWERED) : []) {
+    records.delete(UNANSWERED + oldest.request.request_id);
+    const fate = oldest.waitsUntil ? "will not get it" : "has it, and may yet run it";
+    const message = `Too many requests are unanswered, and this was the oldest. The vault ${fate}`;
+    if (!isAbandoned(room, oldest))
+      tellAgents(room, oldest, new RelayError("RELAY_TIMEOUT", message));
+    if (!isFull()) return;
+  }
+}
+
+function awaitVault(room: GuestRoom, unanswered: Unanswered): void {
+  const key = UNANSWERED + unanswered.request.request_id;
+  const waitsUntil = room.now() + PATIENCE_MS;
+  room.records.put(key, { ...unanswered, waitsUntil }, unanswered.expires, UNANSWERED);
+  setTimeout(() => {
+    const still = room.records.get<Unanswered>(key);
+    if (still?.waitsUntil === waitsUntil) tellAgents(room, still, notConnected());
+  }, PATIENCE_MS);
 }
 
 /** Stores a request and passes it on, or gives the response that it has had already. */
@@ -48,7 +138,7 @@ export function submit(
   payload: unknown,
   agent?: string,
 ): { id: string; response: unknown } {
-  const { records, limits } = room;
+  const { records } = room;
   const request = parse(requestSchema, payload, "request");
   const id = request.request_id;
   if (request.vault_id.normalize() !== vault) {
@@ -57,33 +147,34 @@ export function submit(
   const response = records.get(`response ${id}`);
   if (response) return { id, response };
 
-  const earlier = records.get<Waiting>(WAITING + id);
-  if (earlier) {
+  const earlier = records.get<Unanswered>(UNANSWERED + id);
+  // One that never reached the vault may be sent again.
+  if (earlier ? !isAbandoned(room, earlier) : records.get(`ran ${id}`)) {
     // An agent that has reconnected still gets the response.
-    if (agent && !earlier.agents.includes(agent)) {
+    if (earlier && agent && !earlier.agents.includes(agent)) {
       const agents = [...earlier.agents, agent].slice(-MAX_AGENTS);
-      records.put(WAITING + id, { ...earlier, agents }, earlier.expires);
+      records.put(UNANSWERED + id, { ...earlier, agents }, earlier.expires);
     }
-    throw new RelayError("RELAY_DUPLICATE_REQUEST", "This request is waiting for its response");
+    throw new RelayError("RELAY_DUPLICATE_REQUEST", "This request has been accepted already");
   }
 
   const expires = Math.min(Date.parse(request.expires_at), room.now() + LIFE_MS);
   if (expires <= room.now()) throw new RelayError("RELAY_MESSAGE_EXPIRED", "expires_at has passed");
-  const frame = frameOf("request", request);
-  const { count, bytes } = records.measure(WAITING);
-  const maxBytes = Math.min(limits.MAX_MAILBOX_BYTES, MAX_WAITING_BYTES);
-  if (count >= MAX_WAITING || (count && bytes + frame.length > maxBytes)) {
-    const limit = `${MAX_WAITING} requests, or ${maxBytes} bytes`;
-    throw new RelayError("RELAY_RATE_LIMITED", `At most ${limit} may wait. Try again later`);
-  }
-  const waiting: Waiting = { request, expires, agents: agent ? [agent] : [] };
-  records.put(WAITING + id, waiting, expires, WAITING);
-  room.groups.send(VAULT, frame);
+  if (earlier) records.delete(UNANSWERED + id);
+  const socket = vaultOf(room);
+  makeSpace(room, socket ? 0 : JSON.stringify(request).length);
+  const unanswered = { request, expires, agents: agent ? [agent] : [] };
+  if (socket) handOver(room, socket, unanswered, UNANSWERED);
+  else awaitVault(room, unanswered);
   return { id, response: undefined };
 }
 
-const unknown = (): RelayError =>
-  new RelayError("RELAY_TIMEOUT", "The request is unknown, or has expired. Send a new one");
+/** Gives a vault that has just registered the requests that no socket has had. */
+export function handOverWaiting(room: GuestRoom, vault: DcpSession): void {
+  for (const each of room.records.list<Unanswered>(UNANSWERED)) {
+    if (each.waitsUntil && !isAbandoned(room, each) && vault.isOpen()) handOver(room, vault, each);
+  }
+}
 
 /** Stores the vault's response and passes it on. Of two to one request, the first stands. */
 export function respond(room: GuestRoom, payload: unknown): string {
@@ -91,20 +182,21 @@ export function respond(room: GuestRoom, payload: unknown): string {
   const response = parse(responseSchema, payload, "response");
   const id = response.request_id;
   if (records.get(`response ${id}`)) return id;
-  const waiting = records.get<Waiting>(WAITING + id);
-  if (!waiting) throw unknown();
+  const unanswered = records.get<Unanswered>(UNANSWERED + id);
+  if (!unanswered && !records.get(`ran ${id}`)) throw unknown();
   records.put(`response ${id}`, response, room.now() + LIFE_MS);
-  records.delete(WAITING + id);
-  for (const agent of waiting.agents) room.groups.send(agent, frameOf("response", response));
+  records.delete(UNANSWERED + id);
+  for (const agent of unanswered?.agents ?? [])
+    room.groups.send(agent, frameOf("response", response));
   return id;
 }
 
-/** The response, or undefined while the request waits. */
-export function responseTo({ records }: GuestRoom, id: string): unknown {
-  const response = records.get(`response ${id}`);
-  if (!response && !records.get(WAITING + id)) throw unknown();
-  return response;
+/** The response, or undefined while the request is unanswered. */
+export function responseTo(room: GuestRoom, id: string): unknown {
+  const response = room.records.get(`response ${id}`);
+  if (response) return response;
+  const unanswered = room.records.get<Unanswered>(UNANSWERED + id);
+  if (!unanswered) throw unknown();
+  if (isAbandoned(room, unanswered)) throw notConnected();
+  return undefined;
 }
-
-export const waitingRequests = ({ records }: GuestRoom): unknown[] =>
-  records.list<Waiting>(WAITING).map(({ request }) => request);

@@ -1,31 +1,30 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
-import { SignalboxError } from "../../../protocol/errors.ts";
 import { checkWritable } from "../../shared/faults.ts";
 import { checkSize, isRecord, parseObject } from "../../shared/json.ts";
-import type { GuestDialect, SessionOfGuest } from "../dialect.ts";
+import type { GuestDialect } from "../dialect.ts";
 import { frameOf, RelayError, refusalOf, translate } from "./errors.ts";
-import { respond, submit, VAULT, waitingRequests } from "./exchange.ts";
+import {
+  type DcpSession,
+  type DcpState,
+  handOverWaiting,
+  respond,
+  submit,
+  VAULT,
+  vaultOf,
+} from "./exchange.ts";
 import { register } from "./registration.ts";
-
-export interface DcpParams {
-  vault: string;
-  role: "vault" | "agent";
-}
-
-type DcpSession = SessionOfGuest<DcpParams>;
 
 async function takeVault(session: DcpSession, payload: unknown): Promise<void> {
   const { room, state } = session;
   const id = await register(room, state.vault, payload);
   if (!session.isOpen()) return;
-  for (const holder of room.groups.members<DcpSession>(VAULT)) {
-    if (holder !== session)
-      holder.end(new SignalboxError("replaced", "A newer socket has this vault"));
-  }
+  // An older socket stays open. If it were closed, the two would evict each other for ever.
+  state.turn = (vaultOf(room)?.state.turn ?? 0) + 1;
+  session.save();
   room.groups.add(session, VAULT);
   session.write(frameOf("ack", { vault_id: id, registered: true }));
-  for (const request of waitingRequests(room)) session.write(frameOf("request", request));
+  handOverWaiting(room, session);
 }
 
 async function handle(session: DcpSession, type: unknown, payload: unknown): Promise<void> {
@@ -36,7 +35,7 @@ async function handle(session: DcpSession, type: unknown, payload: unknown): Pro
     session.write(frameOf("heartbeat", { timestamp: new Date(room.now()).toISOString() }));
   } else if (type === "response") {
     if (!session.groups?.includes(VAULT)) {
-      throw new RelayError("RELAY_UNAUTHORIZED", "Only the registered socket may respond");
+      throw new RelayError("RELAY_UNAUTHORIZED", "Only a registered socket may respond");
     }
     session.write(frameOf("ack", { request_id: respond(room, payload), stored: true }));
   } else if (type === "register" && isVault) {
@@ -55,7 +54,7 @@ async function handle(session: DcpSession, type: unknown, payload: unknown): Pro
   }
 }
 
-export const dcpSockets: GuestDialect<DcpParams, DcpParams> = {
+export const dcpSockets: GuestDialect<DcpState, DcpState> = {
   serves: "guests",
   // Over two of its heartbeats.
   silenceMs: 75_000,

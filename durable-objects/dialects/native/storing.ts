@@ -13,7 +13,7 @@ export function store(
   sender: Sender & { client: string },
   terms: { readOnly?: boolean | undefined },
   frame: Extract<ClientFrame, { type: "send" | "publish" }>,
-): ServerFrame | undefined {
+): ServerFrame {
   const { n, prev } = frame;
   const receipt = { client: sender.client, n, prev };
   try {
@@ -21,13 +21,14 @@ export function store(
     const batch = checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES);
     if (frame.type === "publish") {
       const place = room.feeds.publish(sender, checkFeedName(frame.feed), batch, receipt);
-      return place && { type: "published", feed: frame.feed, n, ...place };
+      const { feed } = frame;
+      return place ? { type: "published", feed, n, ...place } : { type: "early", feed, n };
     }
     const { to } = frame;
     if (checkName(to, "recipient") !== to) {
       throw new SignalboxError("bad_name", "The recipient must be in NFC");
     }
-    return room.delivery.send(sender, to, batch, receipt) ? { type: "stored", to, n } : undefined;
+    return { type: room.delivery.send(sender, to, batch, receipt) ? "stored" : "early", to, n };
   } catch (error) {
     const refusal = { n, ...refusalOf(error, "native") };
     return frame.type === "send"

@@ -1,0 +1,128 @@
+/** PeerJS's signaling. Each id is a group of one. */
+import { checkWritable } from "../shared/faults.ts";
+import { checkSize, isRecord, parseJson } from "../shared/json.ts";
+import { peerjsError } from "../shared/peerjs.ts";
+import type { Answer, GuestDialect, GuestRoom, SessionOfGuest } from "./dialect.ts";
+
+export interface PeerParams {
+  id: string;
+  /** Random for each `Peer`, which shows it to take its id back. */
+  token: string;
+}
+
+type PeerSession = SessionOfGuest<PeerParams>;
+
+/** What waits for ids that are absent. It is in memory alone, and its timers keep the object awake. */
+interface Lobby {
+  queues: Map<string, { src: string; text: string }[]>;
+  /** By sender, and under "" for all. */
+  sizes: Map<string, number>;
+}
+
+const EVERYONE = "everyone";
+const WAIT_MS = 5000;
+const MAX_WAITING = 4 << 20;
+const MAX_WAITING_FROM_ONE = 1 << 20;
+/** So that small frames are not free. */
+const FRAME_CHARGE = 256;
+const QUEUED: unknown[] = ["OFFER", "ANSWER", "CANDIDATE"];
+const FORWARDED: unknown[] = [...QUEUED, "LEAVE", "EXPIRE"];
+
+const lobbies = new WeakMap<GuestRoom, Lobby>();
+
+/** The platform never reports a dead socket, so one that has long been silent ends here. */
+function living(room: GuestRoom, group: string): PeerSession[] {
+  for (const session of room.groups.members<PeerSession>(group)) {
+    if (session.lapsesAt() <= room.now()) session.hangUp();
+  }
+  return room.groups.members(group);
+}
+
+const holderOf = (room: GuestRoom, id: string): PeerSession | undefined =>
+  living(room, `id ${id}`)[0];
+
+const expire = (room: GuestRoom, sender: string, absent: string): void =>
+  holderOf(room, sender)?.write(JSON.stringify({ type: "EXPIRE", src: absent, dst: sender }));
+
+function count({ sizes }: Lobby, src: string, text: string, sign: 1 | -1): void {
+  for (const key of [src, ""]) {
+    const size = (sizes.get(key) ?? 0) + sign * (text.length + FRAME_CHARGE);
+    if (size) sizes.set(key, size);
+    else sizes.delete(key);
+  }
+}
+
+function takeWaiting(room: GuestRoom, dst: string): { src: string; text: string }[] {
+  const lobby = lobbies.get(room);
+  const queue = lobby?.queues.get(dst);
+  if (!lobby || !queue) return [];
+  lobby.queues.delete(dst);
+  for (const { src, text } of queue) count(lobby, src, text, -1);
+  return queue;
+}
+
+function keepWaiting(room: GuestRoom, src: string, dst: string, text: string): void {
+  const lobby: Lobby = lobbies.get(room) ?? { queues: new Map(), sizes: new Map() };
+  lobbies.set(room, lobby);
+  const { queues, sizes } = lobby;
+  if ((sizes.get("") ?? 0) > MAX_WAITING || (sizes.get(src) ?? 0) > MAX_WAITING_FROM_ONE) {
+    expire(room, src, dst);
+    return;
+  }
+  count(lobby, src, text, 1);
+  const queue = queues.get(dst) ?? [];
+  queues.set(dst, queue);
+  if (queue.push({ src, text }) > 1) return;
+  setTimeout(() => {
+    if (queues.get(dst) !== queue) return;
+    const senders = new Set(takeWaiting(room, dst).map((frame) => frame.src));
+    for (const sender of senders) expire(room, sender, dst);
+  }, WAIT_MS);
+}
+
+export const peerjs: GuestDialect<PeerParams, PeerParams> = {
+  serves: "guests",
+  // The runtime must answer something, and the client ignores this.
+  heartbeat: ['{"type":"HEARTBEAT"}', '{"type":"HEARTBEAT"}'],
+  silenceMs: 90_000,
+  initial: (params) => params,
+
+  open(session, { id, token }) {
+    const { room } = session;
+    const holder = holderOf(room, id);
+    if (holder && holder.state.token !== token) {
+      session.write('{"type":"ID-TAKEN","payload":{"msg":"ID is taken"}}');
+      session.hangUp();
+      return;
+    }
+    holder?.hangUp();
+    room.groups.add(session, `id ${id}`);
+    room.groups.add(session, EVERYONE);
+    session.write('{"type":"OPEN"}');
+    for (const { text } of takeWaiting(room, id)) session.write(text);
+  },
+
+  onFrame(session, data) {
+    const { room, state } = session;
+    checkSize(data, room.limits.MAX_MESSAGE_BYTES);
+    const frame = parseJson(data);
+    if (!isRecord(frame) || !FORWARDED.includes(frame.type)) return;
+    const { type, dst } = frame;
+    if (type === "LEAVE" && !dst) session.hangUp();
+    if (!dst || typeof dst !== "string") return;
+    checkWritable(session);
+    const text = JSON.stringify({ ...frame, src: state.id });
+    const holder = holderOf(room, dst);
+    if (holder) holder.write(text);
+    else if (QUEUED.includes(type)) keepWaiting(room, state.id, dst, text);
+  },
+
+  farewell: peerjsError,
+};
+
+export const peerjsRequests = {
+  peers: (room: GuestRoom, _: null): Answer => ({
+    status: 200,
+    body: JSON.stringify(living(room, EVERYONE).map(({ state }) => state.id)),
+  }),
+};
