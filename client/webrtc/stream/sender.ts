@@ -113,10 +113,12 @@ export class Sender {
   /** The peer's living run has spoken. If it is `fresh`, it has nothing that the one before had. */
   meet(current: boolean, fresh: boolean): void {
     const wasUnknown = this.#peer === "unknown";
+    // A peer that has been upgraded can be asked what it has, so the channel begins again.
+    if (current && this.#peer === "first release" && this.#route === "direct")
+      this.useChannel(true);
     this.#peer = current ? "current" : "first release";
     if (fresh) this.#acked = this.#log.base;
     if (fresh && !current) this.#sent = this.#acked;
-    if (fresh && current && this.#route === "direct") this.#route = "switching";
     if (fresh || wasUnknown) this.verify();
   }
 
