@@ -7,6 +7,7 @@ import { PROTOCOL } from "../protocol/frames.ts";
 import type { IceAnswer } from "../protocol/ice.ts";
 import { covers } from "../protocol/names.ts";
 import { decodeValue } from "../protocol/value.ts";
+import { ACCESS } from "./access.ts";
 import { EXCHANGES, exchange } from "./dialects.ts";
 import { type Target, TIMEOUT_MS } from "./target.ts";
 
@@ -46,6 +47,14 @@ async function health({ url, fetch }: Target): Promise<string> {
   }
   if (body.protocol !== PROTOCOL) throw new Error(`It does not speak ${PROTOCOL}`);
   return `version ${body.version}`;
+}
+
+async function settings({ url, fetch }: Target): Promise<string> {
+  const { access, warnings = [] } = await (await fetch(`${url}/healthz`)).json();
+  const remark = ACCESS[access as keyof typeof ACCESS];
+  if (!remark) throw new Skipped("this version does not say whether it is open");
+  if (warnings.length) throw new Error(`${warnings.join(". ")}. It is ${remark}`);
+  return remark;
 }
 
 async function cors({ url, fetch }: Target, _: AbortSignal, given?: string): Promise<string> {
@@ -130,6 +139,7 @@ export const CHECKS: Check[] = [
     remedy:
       "Check the URL, with any path prefix, and that the Worker is deployed or npm start is running",
   },
+  { name: "settings", run: settings, remedy: "Correct the variable's name, and deploy again" },
   {
     name: "CORS",
     run: cors,

@@ -1,20 +1,33 @@
 #!/usr/bin/env node
 /** The `signalbox` command. It exits with 1 when something is wrong, and with 2 when it was called wrongly. */
 import { spawnSync } from "node:child_process";
+import { createRequire } from "node:module";
 import { parseArgs } from "node:util";
 import { createToken } from "../client/token.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { doctor } from "./doctor.ts";
+import { StartFailure } from "./serve/failure.ts";
 import { stats } from "./stats.ts";
 import { targetOf } from "./target.ts";
 
-const USAGE = `signalbox doctor <url> [--token JWT] [--origin https://app.example.com]
-  Checks a deployment. The token may be in SIGNALBOX_TOKEN instead, or is made from AUTH_SECRET.
+const USAGES: Record<string, string> = {
+  serve: `signalbox serve [--port 8787] [--data ./signalbox-data] [--host 127.0.0.1] [--trust-proxy]
+  Runs the service on this machine. Its settings, such as AUTH_SECRET, come from the environment.
+  With --trust-proxy, X-Forwarded-For says whom a request is from.`,
+  doctor: `signalbox doctor <url> [--token JWT] [--origin https://app.example.com]
+  Checks a deployment. The token may be in SIGNALBOX_TOKEN instead, or is made from AUTH_SECRET.`,
+  stats: `signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space DIALECT] [--watch] [--json]
+  Shows one room's statistics. The token may be in ADMIN_TOKEN instead.`,
+};
 
-signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space DIALECT] [--watch] [--json]
-  Shows one room's statistics. The token may be in ADMIN_TOKEN instead.
-
-Under npm run, put -- before the arguments.`;
+const usageOf = (name = ""): string =>
+  Object.hasOwn(USAGES, name)
+    ? (USAGES[name] as string)
+    : [
+        ...Object.values(USAGES),
+        "signalbox --version",
+        "Under npm run, put -- before the arguments.",
+      ].join("\n\n");
 
 const TEXT = { type: "string" } as const;
 const FLAG = { type: "boolean" } as const;
@@ -22,6 +35,21 @@ const FLAG = { type: "boolean" } as const;
 /** Gives the work that the arguments ask for, or throws what is wrong with them. */
 function commandOf([name, ...args]: string[]): () => Promise<boolean> {
   const { env } = process;
+  if (name === "serve") {
+    const options = { port: TEXT, data: TEXT, host: TEXT, "trust-proxy": FLAG };
+    const { values } = parseArgs({ args, options });
+    const { port = "8787", data = "signalbox-data", host = "127.0.0.1" } = values;
+    if (!/^\d{1,5}$/.test(port) || Number(port) > 65_535)
+      throw new Error("--port must be a number up to 65535");
+    if (!data || !host) throw new Error("--data and --host must not be empty");
+    const given = {
+      port: Number(port),
+      data,
+      host: host.replace(/^\[(.*)\]$/, "$1"),
+      trustsProxy: !!values["trust-proxy"],
+    };
+    return async () => (await import("./serve/serve.ts")).serve(given);
+  }
   if (name === "doctor") {
     const options = { token: TEXT, origin: TEXT };
     const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
@@ -48,17 +76,21 @@ function commandOf([name, ...args]: string[]): () => Promise<boolean> {
     if (!target.token) throw new Error("Give the deployment's ADMIN_TOKEN");
     return () => stats(target, room, values);
   }
-  throw new Error("The commands are doctor and stats");
+  throw new Error("The commands are serve, doctor and stats");
 }
 
 async function main(args: string[]): Promise<number> {
   if (args.includes("--help") || args.includes("-h")) {
-    console.log(USAGE);
+    console.log(usageOf(args[0]));
+    return 0;
+  }
+  if (args[0] === "--version" || args[0] === "-v") {
+    console.log(createRequire(import.meta.url)("signalbox/package.json").version);
     return 0;
   }
   // Node 20 has its WebSocket behind a flag.
   const flag = "--experimental-websocket";
-  if (!globalThis.WebSocket && !process.execArgv.includes(flag)) {
+  if (args[0] === "doctor" && !globalThis.WebSocket && !process.execArgv.includes(flag)) {
     const again = [flag, "--no-warnings", ...process.argv.slice(1)];
     return spawnSync(process.execPath, again, { stdio: "inherit" }).status ?? 1;
   }
@@ -66,14 +98,15 @@ async function main(args: string[]): Promise<number> {
   try {
     command = commandOf(args);
   } catch (error) {
-    console.error(`${(error as Error).message}\n\n${USAGE}`);
+    console.error(`${(error as Error).message}\n\n${usageOf(args[0])}`);
     return 2;
   }
   try {
     return (await command()) ? 0 : 1;
   } catch (error) {
-    if (!(error instanceof SignalboxError)) throw error;
-    console.error(`${error.code}: ${error.message}`);
+    if (error instanceof StartFailure) console.error(error.message);
+    else if (error instanceof SignalboxError) console.error(`${error.code}: ${error.message}`);
+    else throw error;
     return 1;
   }
 }

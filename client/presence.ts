@@ -1,9 +1,10 @@
 import { roomPath } from "../protocol/names.ts";
 import { quiet } from "./events.ts";
 import type { Peer } from "./room/roster.ts";
+import type { Data } from "./room/types.ts";
 import { baseUrl, requestValue, type ServiceOptions } from "./service.ts";
 
-export interface PresenceEntry extends Peer {
+export interface PresenceEntry<Meta = Data> extends Peer<Meta> {
   id: string;
   online: boolean;
 }
@@ -19,10 +20,10 @@ async function fetchPresence(
 }
 
 /** Who is in a room and who has been, without joining it. */
-export function getPresence(
+export function getPresence<Meta = Data>(
   url: string | URL,
   room: string,
   options: ServiceOptions = {},
-): Promise<PresenceEntry[]> {
+): Promise<PresenceEntry<Meta>[]> {
   return quiet(fetchPresence(url, room, options));
 }

@@ -36,11 +36,17 @@ export const SLOWEST_BYTES_PER_MS = 4;
 /** The URL as `http(s)`, with any path prefix and no trailing slash. */
 export function baseUrl(url: string | URL): string {
   try {
-    const { origin, pathname } = new URL(url);
+    const page = globalThis.document?.baseURI ?? globalThis.location?.href;
+    // "example.com" is a host that lacks its scheme, and no path.
+    const isPath = typeof url === "string" && /^(\.{0,2}\/|\.+$|[\w-]+(\/|$))/.test(url);
+    const { origin, pathname } = new URL(url, isPath ? page : undefined);
     if (/^(http|ws)/.test(origin))
       return origin.replace(/^ws/, "http") + pathname.replace(/\/+$/, "");
   } catch {}
-  throw new SignalboxError("bad_request", "The URL must start with http(s):// or ws(s)://");
+  throw new SignalboxError(
+    "bad_request",
+    "The URL must start with http(s):// or ws(s)://, or in a page be a path",
+  );
 }
 
 export async function tokenOf({ token }: ServiceOptions): Promise<string | undefined> {

@@ -1,9 +1,11 @@
 // Writes dist/assets.js, which holds the demo and the browser build of the client for the Worker to
-// serve. With --package it also compiles the package into dist/.
+// serve, and dist/standalone.js, which is the Worker for `signalbox serve`. With --package
+// it also compiles the package into dist/.
 import { execFileSync } from "node:child_process";
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { basename, relative, sep } from "node:path";
 import { build } from "esbuild";
+import { parse } from "smol-toml";
 
 const MODULES = {
   signalbox: "client/index.ts",
@@ -63,13 +65,38 @@ if (process.argv.includes("--package")) {
   }
 }
 
+/** Renamed into place, so that a running `wrangler dev` never reads half of it. */
+function writeModule(name, values) {
+  const lines = Object.entries(values).map(
+    ([key, value]) => `export const ${key} = ${JSON.stringify(value)};\n`,
+  );
+  const draft = `dist/${name}.${process.pid}.tmp`;
+  writeFileSync(draft, lines.join(""));
+  renameSync(draft, `dist/${name}.js`);
+}
+
+async function standalone() {
+  const { outputFiles } = await build({
+    entryPoints: ["worker/standalone.ts"],
+    bundle: true,
+    format: "esm",
+    conditions: ["workerd"],
+    external: ["cloudflare:*"],
+    write: false,
+  });
+  const locked = Object.entries(JSON.parse(readFileSync("package-lock.json", "utf8")).packages)
+    .filter(([path]) => /^node_modules\/(workerd|@cloudflare\/workerd-[\w-]+)$/.test(path))
+    .map(([path, { dev: _, ...entry }]) => [path, entry]);
+  const packages = Object.fromEntries(locked);
+  return {
+    script: outputFiles[0].text,
+    wrangler: parse(readFileSync("wrangler.toml", "utf8")),
+    workerd: { version: packages["node_modules/workerd"].version, packages },
+  };
+}
+
 const files = Object.fromEntries([...(await demoFiles()), ...(await clientFiles())]);
 const { version } = JSON.parse(readFileSync("package.json", "utf8"));
 mkdirSync("dist", { recursive: true });
-// Renamed into place, so that a running `wrangler dev` never reads half of it.
-const draft = `dist/assets.${process.pid}.tmp`;
-writeFileSync(
-  draft,
-  `export const version = "${version}";\nexport const files = ${JSON.stringify(files)};\n`,
-);
-renameSync(draft, "dist/assets.js");
+writeModule("assets", { version, files });
+writeModule("standalone", await standalone());

@@ -2,7 +2,7 @@ import { Hono } from "hono";
 import { version } from "#assets";
 import { SignalboxError } from "../protocol/errors.ts";
 import { PROTOCOL } from "../protocol/frames.ts";
-import { readConfig } from "./config.ts";
+import { accessOf, readConfig } from "./config.ts";
 import type { AppEnv, AppOptions, Routes } from "./context.ts";
 import { onError } from "./errors.ts";
 import { checkOrigin } from "./origins.ts";
@@ -20,7 +20,17 @@ import { addSlotRoutes } from "./routes/slots.ts";
 
 function serviceRoutes(): Routes {
   const routes = new Hono<AppEnv>();
-  routes.get("/healthz", (c) => c.json({ status: "ok", version, protocol: PROTOCOL }));
+  routes.get("/healthz", (c) => {
+    const { signalbox } = c.var;
+    const access = signalbox.authorize && !signalbox.authSecret ? "authorize" : accessOf(signalbox);
+    return c.json({
+      status: "ok",
+      version,
+      protocol: PROTOCOL,
+      access,
+      warnings: signalbox.warnings,
+    });
+  });
   addRoomRoutes(routes);
   addPlainRoutes(routes);
   addPollingRoutes(routes);

@@ -1,4 +1,6 @@
 /** The settings that only the Worker needs. A bad one fails every request: it never opens the service. */
+
+import { nearMisses } from "../durable-objects/shared/near-misses.ts";
 import {
   badSetting,
   type Limits,
@@ -12,26 +14,39 @@ import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
 export interface Config {
   limits: Limits;
   /** Unset when any origin is allowed. */
-  origins: string[] | undefined;
+  origins: RegExp[] | undefined;
   authSecret: string | undefined;
   authAudience: string | undefined;
   adminToken: string | undefined;
   demo: boolean;
   listPeers: boolean;
+  /** About variables whose names are near misses of ours. */
+  warnings: string[];
 }
 
-function readOrigin(item: string, index: number): string {
-  const url = URL.parse(item);
-  const bare = url?.host && !url.host.includes("*") && !url.username && /^\/*$/.test(url.pathname);
-  if (!bare || url.search || url.hash) {
-    const rule = "must list origins such as https://app.example.com, with no path or wildcard";
-    throw badSetting("ALLOWED_ORIGINS", `${rule}, and item ${index + 1} is not one`);
+/** A star may stand for the subdomains of a host with a dot in it, and for the port. */
+const ORIGIN = /^([a-z][a-z\d+.-]*:\/\/)(\*\.)?([^/*?#@\\]+?)(:\*)?\/*$/i;
+
+const escaped = (text: string): string => text.replace(/[^\w]/g, "\\$&");
+
+function readOrigin(item: string, index: number): RegExp {
+  const [, scheme = "", anySubdomain, host = "", anyPort] = ORIGIN.exec(item) ?? [];
+  const url = URL.canParse(scheme + host) ? new URL(scheme + host) : undefined;
+  const tooWide = anySubdomain && !/\.|^localhost$/.test(url?.hostname ?? "");
+  if (!url?.host || tooWide || (anyPort && url.port)) {
+    const forms = "https://app.example.com, https://*.example.com or http://localhost:*";
+    throw badSetting(
+      "ALLOWED_ORIGINS",
+      `must list origins such as ${forms}, and item ${index + 1} is not one`,
+    );
   }
   // Not `url.origin`, which is "null" for the schemes of extensions and mobile shells.
-  return `${url.protocol}//${url.host}`.toLowerCase();
+  const subdomains = anySubdomain ? "([\\w-]+\\.)+" : "";
+  const port = anyPort ? "(:\\d+)?" : "";
+  return new RegExp(`^${escaped(url.protocol)}//${subdomains}${escaped(url.host)}${port}$`, "i");
 }
 
-function readOrigins(variables: Variables): string[] | undefined {
+function readOrigins(variables: Variables): RegExp[] | undefined {
   const items = readList(variables, "ALLOWED_ORIGINS");
   if (!items || `${items}` === "*") return undefined;
   if (!items.length) throw badSetting("ALLOWED_ORIGINS", "lists no origin");
@@ -63,6 +78,16 @@ function readSwitch(variables: Variables, name: string, fallback: "on" | "off"):
   throw badSetting(name, "must be on or off");
 }
 
+function logNearMisses(variables: Variables): string[] {
+  const messages = nearMisses(variables).map(({ message }) => message);
+  for (const message of messages) console.warn({ event: "setting", message });
+  return messages;
+}
+
+/** Who may use the service, in a word. */
+export const accessOf = ({ authSecret, origins }: Config): "tokens" | "origins" | "open" =>
+  authSecret ? "tokens" : origins ? "origins" : "open";
+
 const cache = new WeakMap<Variables, Config>();
 
 export function readConfig(variables: Variables): Config {
@@ -74,6 +99,7 @@ export function readConfig(variables: Variables): Config {
     adminToken: readSecret(variables, "ADMIN_TOKEN"),
     demo: readSwitch(variables, "DEMO", "on"),
     listPeers: readSwitch(variables, "PEERJS_LIST_PEERS", "off"),
+    warnings: logNearMisses(variables),
   };
   cache.set(variables, config);
   return config;

@@ -2,12 +2,15 @@
 import { routePath } from "hono/route";
 import { errorPacket, report } from "../durable-objects/shared/faults.ts";
 import { peerjsError } from "../durable-objects/shared/peerjs.ts";
-import { upgraded, type WireData } from "../durable-objects/shared/sockets.ts";
+import { sendQuietly, upgraded, type WireData } from "../durable-objects/shared/sockets.ts";
 import { type ErrorBody, statusOf } from "../protocol/errors.ts";
 import { CLOSE_BROKEN, MARKER_HEADER, PLATFORM_RETRY_MS, PROTOCOL } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
 import { isUpgrade, subprotocols } from "./requests.ts";
 import { isPeerJsSocket } from "./routes/peerjs.ts";
+
+/** Many apps call `reconnect()` as soon as they are disconnected. */
+const PEERJS_PAUSE_MS = 1000;
 
 export function errorResponse(c: Context, error: ErrorBody): Response {
   const status = statusOf(error.code) ?? 400;
@@ -24,11 +27,15 @@ export function errorResponse(c: Context, error: ErrorBody): Response {
 }
 
 /** A browser cannot read the status of a refused upgrade, so some clients get a socket that says why. */
-function refusingSocket(farewell: WireData, { code }: ErrorBody): WebSocket {
+function refusingSocket(farewell: WireData, { code }: ErrorBody, delayMs = 0): WebSocket {
   const { 0: theirs, 1: ours } = new WebSocketPair();
   ours.accept();
-  ours.send(farewell);
-  ours.close(CLOSE_BROKEN, code);
+  const refuse = (): void => {
+    sendQuietly(ours, farewell);
+    if (ours.readyState === WebSocket.OPEN) ours.close(CLOSE_BROKEN, code);
+  };
+  if (delayMs) setTimeout(refuse, delayMs);
+  else refuse();
   return theirs;
 }
 
@@ -38,5 +45,8 @@ export function onError(thrown: Error, c: Context): Response {
   const protocol = subprotocols(c).find((item) => /^signalbox\.v\d+$/.test(item));
   if (protocol) return upgraded(refusingSocket(errorPacket(error), error), protocol);
   if (!isPeerJsSocket(c)) return errorResponse(c, error);
-  return new Response(null, { status: 101, webSocket: refusingSocket(peerjsError(error), error) });
+  return new Response(null, {
+    status: 101,
+    webSocket: refusingSocket(peerjsError(error), error, PEERJS_PAUSE_MS),
+  });
 }

@@ -18,7 +18,12 @@ export function checkOrigin(c: Context, next: Next): ReturnType<typeof toAnyOrig
   const { origins } = c.var.signalbox;
   const origin = c.req.header("Origin")?.toLowerCase();
   // Programs send no Origin, and the deployment's own pages are always welcome.
-  if (origins && origin && !origins.includes(origin) && origin !== new URL(c.req.url).origin) {
+  if (
+    origins &&
+    origin &&
+    !origins.some((allowed) => allowed.test(origin)) &&
+    origin !== new URL(c.req.url).origin
+  ) {
     throw new SignalboxError(
       "origin_not_allowed",
       "This page's origin may not use the service. Add it to ALLOWED_ORIGINS",

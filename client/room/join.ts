@@ -8,7 +8,7 @@ import type { RoomInternals } from "./internals.ts";
 import { PLAIN } from "./outbox.ts";
 import { RoomClient, roomClosed } from "./room-client.ts";
 import { takeTurn } from "./turns.ts";
-import type { Channel, Endpoint, JoinOptions, Room } from "./types.ts";
+import type { Channel, Data, Endpoint, Given, JoinOptions, Room } from "./types.ts";
 
 async function enter(base: string, name: string, options: JoinOptions): Promise<RoomClient> {
   const { id, secret, signal } = options;
@@ -92,15 +92,15 @@ async function join(url: string | URL, name: string, options: JoinOptions): Prom
     onClosing: client.closing.add,
     onUnclaimed: (label, listener) => client.dispatcher.onUnclaimed(label, listener),
   };
-  return attach(attach(roomOf(client), "internals", internals), "service", { url, options });
+  return attach(attach(roomOf(client), "internals", internals), "service", { url: base, options });
 }
 
 /** Resolves once the room has welcomed us. From then on the client reconnects by itself. */
-export function joinRoom(
+export function joinRoom<Message = Data, Meta = Data>(
   url: string | URL,
   name: string,
-  options: JoinOptions = {},
-): Promise<Room> {
+  options: JoinOptions<Given<Meta>> = {},
+): Promise<Room<Message, Meta>> {
   return quiet(join(url, name, options));
 }
 
@@ -120,6 +120,9 @@ async function joinSide(url: string | URL, options: MailboxOptions): Promise<Cha
 }
 
 /** Two sides of one room, as a TxLike: the same as joining as "A" and talking to "B". */
-export function mkMailbox(url: string | URL, options: MailboxOptions): Promise<Channel> {
+export function mkMailbox<Message = Data>(
+  url: string | URL,
+  options: MailboxOptions,
+): Promise<Channel<Message>> {
   return quiet(joinSide(url, options));
 }

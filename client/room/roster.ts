@@ -4,17 +4,17 @@ import { GRACE_MS, LEASE_MS, type PeerEntry } from "../../protocol/frames.ts";
 import { decodeValue } from "../../protocol/value.ts";
 import { Listeners, type Timer } from "../events.ts";
 import { now } from "../host.ts";
+import type { Data } from "./types.ts";
 
-export interface Peer {
+export interface Peer<Meta = Data> {
   /** The user that it joined as, if any. */
   user?: string | undefined;
-  // biome-ignore lint/suspicious/noExplicitAny: its shape is the app's.
-  meta: any;
+  meta: Meta;
   /** The server's time, in ms, when it last told us of this member. */
   lastSeen: number;
 }
 
-export interface PresenceEvent extends Peer {
+export interface PresenceEvent<Meta = Data> extends Peer<Meta> {
   type: "join" | "update" | "leave";
   id: string;
 }

@@ -8,14 +8,17 @@ import type { Peer, PresenceEvent } from "./roster.ts";
 // biome-ignore lint/suspicious/noExplicitAny: as in MessageEvent, a cast at every use helps nobody.
 export type Data = any;
 
-export interface JoinOptions extends ServiceOptions {
+/** Checked against the type that the caller names, and never a source of it. `NoInfer`, for older compilers. */
+export type Given<Type> = [Type][Type extends unknown ? 0 : never];
+
+export interface JoinOptions<Meta = unknown> extends ServiceOptions {
   /** A name to join as. Anyone who may enter the room may take it. */
   id?: string | undefined;
   /** Gives an id that only holders of this secret can take. Random by default. */
   secret?: string | undefined;
   /** The person, who may be here on any number of connections. With tokens on, the token's `sub`. */
   user?: string | undefined;
-  meta?: unknown;
+  meta?: Meta | undefined;
   /** Mail up to this number was handled in an earlier run. */
   deliveredUpTo?: number | undefined;
   /** Joining and leaving store nothing, and so cost less. The room then keeps no `lastSeen`. */
@@ -34,9 +37,9 @@ export interface SendOptions {
 }
 
 /** What a room and its channels have in common. */
-export interface Endpoint {
+export interface Endpoint<Message = Data> {
   /** A message is acknowledged once its listeners have returned, or their promises have settled. */
-  onMessage: Subscribe<[data: Data, info: MessageInfo]>;
+  onMessage: Subscribe<[data: Message, info: MessageInfo]>;
   onGap: Subscribe<[gap: Gap]>;
   onError: Subscribe<[error: SignalboxError]>;
   /** The connection is back. */
@@ -56,23 +59,23 @@ export interface Endpoint {
 }
 
 /** A durable TxLike to one member. */
-export interface Channel extends Endpoint {
+export interface Channel<Message = Data> extends Endpoint<Message> {
   /** Throws at once for data that cannot travel, and `NC_TX_SEND` after `close`. */
-  send(data: unknown, options?: SendOptions): Promise<void>;
+  send(data: Message, options?: SendOptions): Promise<void>;
 }
 
-export interface Room extends Endpoint {
+export interface Room<Message = Data, Meta = Data> extends Endpoint<Message> {
   readonly id: string;
   readonly user: string | undefined;
   /** The others who are here now. */
-  readonly peers: ReadonlyMap<string, Peer>;
+  readonly peers: ReadonlyMap<string, Peer<Meta>>;
   readonly transport: "websocket" | "http";
   /** Resolves when the server has stored the message. `to` may be offline, or never seen. */
-  send(to: string, data: unknown, options?: SendOptions): Promise<void>;
+  send(to: string, data: Message, options?: SendOptions): Promise<void>;
   /** A live message to everyone else. */
-  broadcast(data: unknown): void;
-  setMeta(meta: unknown): void;
-  onPresence: Subscribe<[event: PresenceEvent]>;
+  broadcast(data: Message): void;
+  setMeta(meta: Meta): void;
+  onPresence: Subscribe<[event: PresenceEvent<Meta>]>;
   /** Labels keep uses apart. Without one, this is the plain mail to and from that member. */
-  channel(peerId: string, label?: string): Channel;
+  channel<Own = Message>(peerId: string, label?: string): Channel<Own>;
 }

@@ -24,15 +24,15 @@ export interface MeshOptions extends PeerOptions {
 
 type Sender = { from: string; user?: string | undefined };
 
-export interface Mesh {
+export interface Mesh<Message = Data> {
   /** A connection to each member who is here now. */
-  readonly peers: ReadonlyMap<string, PeerTx>;
+  readonly peers: ReadonlyMap<string, PeerTx<Message>>;
   /** Throws `not_found` for a member who is not here. */
-  send(peerId: string, data: unknown): void;
-  broadcast(data: unknown): void;
-  onMessage: Subscribe<[data: Data, info: Sender]>;
+  send(peerId: string, data: Message): void;
+  broadcast(data: Message): void;
+  onMessage: Subscribe<[data: Message, info: Sender]>;
   /** A new listener also hears of the peers who are here already. */
-  onPeerJoin: Subscribe<[peerId: string, tx: PeerTx]>;
+  onPeerJoin: Subscribe<[peerId: string, tx: PeerTx<Message>]>;
   /** After all that the peer had sent has come. */
   onPeerLeave: Subscribe<[peerId: string]>;
   /** Sends the stream's tracks to those who are here, and to those who come later. */
@@ -50,10 +50,10 @@ export interface Mesh {
 }
 
 /** A `connectPeer` to each member of the room, as they come and go. */
-export function joinMesh(room: Room, options: MeshOptions = {}): Mesh {
+export function joinMesh<Message = Data>(room: Room, options: MeshOptions = {}): Mesh<Message> {
   const peerOptions = { ...options, label: `mesh ${options.label ?? ""}` };
   const [onError, report] = errorChannel();
-  const messages = new Incoming<[unknown, Sender]>(report);
+  const messages = new Incoming<[Data, Sender]>(report);
   const joins = new Listeners<[string, PeerTx]>(report);
   const leaves = new Listeners<[string]>(report);
   const streams = new MeshStreams(report);

@@ -6,7 +6,7 @@ import { addAndReplay, Listeners, reported } from "../events.ts";
 import { now } from "../host.ts";
 import { internalsOf } from "../room/internals.ts";
 import { roomClosed } from "../room/room-client.ts";
-import type { Room } from "../room/types.ts";
+import type { Data, Room } from "../room/types.ts";
 import { serviceOf, unreachable } from "../service.ts";
 import { sendAfterClose } from "../tx.ts";
 import { selectedCandidates } from "./candidates.ts";
@@ -214,6 +214,10 @@ export function openPeer(
 }
 
 /** A TxLike to one member that is usable at once. Both members make the same call. */
-export function connectPeer(room: Room, peerId: string, options: PeerOptions = {}): PeerTx {
+export function connectPeer<Message = Data>(
+  room: Room,
+  peerId: string,
+  options: PeerOptions = {},
+): PeerTx<Message> {
   return openPeer(room, peerId, options).tx;
 }

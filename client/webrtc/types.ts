@@ -6,10 +6,10 @@ import type { Candidates } from "./candidates.ts";
 import type { RtcOptions } from "./dialer.ts";
 
 /** A TxLike for messages of up to 65 MiB, which arrive once and in order. */
-export interface RtcTx {
+export interface RtcTx<Message = Data> {
   /** Throws at once for data that cannot travel, and `NC_TX_SEND` after `close`. */
-  send(data: unknown): void;
-  onMessage: Subscribe<[data: Data]>;
+  send(data: Message): void;
+  onMessage: Subscribe<[data: Message]>;
   /** Bytes that neither the peer nor its mailbox has yet. */
   readonly bufferedAmount: number;
   flush(): Promise<void>;
@@ -35,7 +35,7 @@ export interface PeerOptions extends RtcOptions {
   label?: string | undefined;
 }
 
-export interface PeerTx extends RtcTx {
+export interface PeerTx<Message = Data> extends RtcTx<Message> {
   readonly path: Path;
   onPath: Subscribe<[path: Path]>;
   /** Messages may be lost: the peer reloaded without closing, or mail expired. */

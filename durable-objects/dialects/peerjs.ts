@@ -104,7 +104,6 @@ export const peerjs: GuestDialect<PeerParams, PeerParams> = {
 
   onFrame(session, data) {
     const { room, state } = session;
-    checkSize(data, room.limits.MAX_MESSAGE_BYTES);
     const frame = parseJson(data);
     if (!isRecord(frame) || !FORWARDED.includes(frame.type)) return;
     const { type, dst } = frame;
@@ -112,6 +111,7 @@ export const peerjs: GuestDialect<PeerParams, PeerParams> = {
     if (!dst || typeof dst !== "string") return;
     checkWritable(session);
     const text = JSON.stringify({ ...frame, src: state.id });
+    checkSize(text, room.limits.MAX_MESSAGE_BYTES);
     const holder = holderOf(room, dst);
     if (holder) holder.write(text);
     else if (QUEUED.includes(type)) keepWaiting(room, state.id, dst, text);

@@ -9,7 +9,7 @@ import { parse } from "../shared/schemas.ts";
 import type { GuestDialect, GuestRoom, SessionOfGuest } from "./dialect.ts";
 
 /** One peer id in one swarm. */
-export type Place = [hash: string, peer: string, complete: boolean];
+export type Place = [hash: string, peer: string, complete: boolean, announcedAt: number];
 
 export interface State {
   places: Place[];
@@ -24,6 +24,8 @@ type Member = { session: TrackerSession; place: Place };
 const MAX_PLACES = 100;
 const MAX_TRIED = 500;
 const MAX_OFFERS = 82;
+/** Over two of the longest intervals. */
+const SILENCE_MS = 300_000;
 /** How long a member has to answer an offer, before a repeat of it goes to another. */
 const ANSWER_MS = 5000;
 /** While there is somebody new to meet; then for a client that makes one offer at a time; and otherwise. */
@@ -48,13 +50,16 @@ const outstanding = new WeakMap<Place, { offerId: string; to: Place; until: numb
 const say = (session: TrackerSession, frame: object): void => session.write(JSON.stringify(frame));
 const checksumOf = ([hash, peer]: Place): number => crc32(toUtf8(hash + peer)) | 0;
 
-/** The platform never reports a dead socket, so one that has stopped announcing does not count. */
+/** The platform never reports a dead socket, and Trystero never says that it has left. */
+const isCurrent = (room: GuestRoom, place: Place): boolean => place[3] + SILENCE_MS > room.now();
+
 const swarmOf = (room: GuestRoom, hash: string): Member[] =>
   room.groups
     .members<TrackerSession>(hash)
-    .filter((session) => session.lapsesAt() > room.now())
     .flatMap((session) =>
-      session.state.places.filter(([own]) => own === hash).map((place) => ({ session, place })),
+      session.state.places
+        .filter((place) => place[0] === hash && isCurrent(room, place))
+        .map((place) => ({ session, place })),
     );
 
 function countsOf(swarm: Member[]): { complete: number; incomplete: number } {
@@ -71,6 +76,7 @@ function leave({ session, place }: Member): void {
 
 function enter(session: TrackerSession, hash: string, peer: string): Place {
   const { room, state } = session;
+  for (const place of state.places) if (!isCurrent(room, place)) leave({ session, place });
   const known = swarmOf(room, hash).find(({ place }) => place[1] === peer);
   if (known?.session === session) return known.place;
   if (state.places.length >= MAX_PLACES) {
@@ -78,7 +84,7 @@ function enter(session: TrackerSession, hash: string, peer: string): Place {
   }
   // The same peer, whose earlier socket has not been seen to close.
   if (known) leave(known);
-  const place: Place = [hash, peer, false];
+  const place: Place = [hash, peer, false, room.now()];
   state.places.push(place);
   room.groups.add(session, hash);
   return place;
@@ -113,6 +119,7 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
     return;
   }
   const own = enter(session, info_hash, peer_id);
+  own[3] = room.now();
   own[2] ||= left === 0 || event === "completed";
   const swarm = swarmOf(room, info_hash);
   const others = swarm.filter(({ place }) => place !== own);
@@ -130,7 +137,8 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
     );
   } else {
     const turns = inTurn(session, others);
-    const meeting = offers.length > 0 && turns.some(({ rank }) => rank <= 0);
+    const remembersAll = session.state.tried.length < MAX_TRIED;
+    const meeting = offers.length > 0 && remembersAll && turns.some(({ rank }) => rank <= 0);
     const pace = meeting ? "meeting" : offers.length > 1 ? "settled" : "oneByOne";
     say(session, { ...common, ...countsOf(swarm), interval: INTERVALS[pace] });
     const [lone, second] = offers;
@@ -168,8 +176,7 @@ function scrape(session: TrackerSession, frame: Record<string, unknown>): void {
 
 export const tracker: GuestDialect<null, State> = {
   serves: "guests",
-  // Over two of the longest intervals.
-  silenceMs: 300_000,
+  silenceMs: SILENCE_MS,
   // Its clients send none. This keeps our own from being answered with text that they cannot read.
   heartbeat: ['{"action":"ping"}', '{"action":"scrape","files":{}}'],
   dropsRefusedFrames: true,
@@ -183,7 +190,7 @@ export const tracker: GuestDialect<null, State> = {
     // A client drops its socket at a frame with no action, and throws at an announce with no hash.
     if (action !== "scrape" && !(action === "announce" && named)) return;
     try {
-      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
+      checkSize(JSON.stringify(frame), session.room.limits.MAX_MESSAGE_BYTES);
       (action === "scrape" ? scrape : announce)(session, frame);
     } catch (error) {
       const { code, message } = refusalOf(error, "tracker");

@@ -21,7 +21,6 @@ export const yWebrtc: GuestDialect<null, null> = {
 
   async onFrame(session, data) {
     const { groups, limits } = session.room;
-    checkSize(data, limits.MAX_MESSAGE_BYTES);
     const frame = parseObject(data);
     const { type, topic, topics } = frame;
     if (type === "ping") {
@@ -29,7 +28,9 @@ export const yWebrtc: GuestDialect<null, null> = {
     } else if (type === "publish" && topic && typeof topic === "string") {
       checkWritable(session);
       const group = await groupOf(topic);
-      groups.send(group, JSON.stringify({ ...frame, clients: groups.members(group).length }));
+      const text = JSON.stringify({ ...frame, clients: groups.members(group).length });
+      checkSize(text, limits.MAX_MESSAGE_BYTES);
+      groups.send(group, text);
     } else if ((type === "subscribe" || type === "unsubscribe") && Array.isArray(topics)) {
       const names = topics.slice(0, MAX_ITEMS).filter((name) => typeof name === "string");
       for (const group of await Promise.all(names.map(groupOf))) {

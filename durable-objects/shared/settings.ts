@@ -37,7 +37,10 @@ export type Variables = Record<string, unknown>;
 
 export function badSetting(name: string, rule: string): SignalboxError {
   // The value stays out of the message: it goes to any caller, and may be a misplaced secret.
-  return new SignalboxError("bad_setting", `The server's ${name} ${rule}. Correct it and redeploy`);
+  return new SignalboxError(
+    "bad_setting",
+    `The server's ${name} ${rule}. Correct it, and deploy or start again`,
+  );
 }
 
 /** The setting without the spaces or quotes around it; undefined if it is unset or blank. */

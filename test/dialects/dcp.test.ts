@@ -267,6 +267,28 @@ test("a request that has waited 15 s ends, and never runs", async ({ server, rel
   expect(await vault.next()).toEqual(["request", request]);
 });
 
+test("a request whose agent has left does not run, and one that has expired does not run again", async ({
+  server,
+  relayOf,
+  lobby,
+}) => {
+  const relay = relayOf(server);
+  const [agent, withdrawn] = [await relay.agent(), envelope(lobby)];
+  await agent.ask("request", withdrawn);
+  agent.close();
+  await agent.closed;
+  const vault = await relay.vault();
+  await isQuiet(vault);
+  expect((await relay.get(withdrawn))[0]).toBe(503);
+
+  const brief = envelope(lobby, { expires_at: new Date(Date.now() + 3000).toISOString() });
+  await relay.post(brief);
+  expect(await vault.next()).toEqual(["request", brief]);
+  await expect.poll(async () => (await relay.get(brief))[0], { interval: 200 }).toBe(404);
+  expect((await relay.post(envelope(lobby, { request_id: brief.request_id })))[0]).toBe(409);
+  expect((await vault.ask("response", responseTo(brief)))[0]).toBe("ack");
+});
+
 test("of two vaults with one key the newer gets the requests, and neither is closed", async ({
   server,
   relayOf,

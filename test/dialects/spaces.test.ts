@@ -196,7 +196,7 @@ test("the tracker gives each offer to somebody new, and counts only the living",
     returned.say(announce(0));
     expect(returned.frames[0].incomplete).toBe(6);
     await world.advance(301_000);
-    for (const peer of range(101)) returned.say(announce(`many ${peer}`));
+    for (const peer of range(102)) returned.say(announce(`many ${peer}`));
     expect(returned.frames.slice(-3)).toMatchObject([
       { incomplete: 100 },
       ...Array(2).fill({ "failure reason": expect.stringContaining("100") }),

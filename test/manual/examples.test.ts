@@ -2,7 +2,6 @@
 import { globSync } from "node:fs";
 import { buildSync } from "esbuild";
 import { expect } from "vitest";
-import { getPresence } from "../../client/index.ts";
 import { browserTest } from "../support/browser.ts";
 import { examplesIn } from "../support/docs.ts";
 import { range, SECRET } from "../support/fixtures.ts";
@@ -14,6 +13,7 @@ const alias = {
   signalbox: "./client/index.ts",
   "signalbox/webrtc": "./client/webrtc/index.ts",
   "signalbox/e2ee": "./client/e2ee/index.ts",
+  "signalbox/react": "./client/react/index.ts",
   "signalbox/token": "./client/token.ts",
 };
 
@@ -21,6 +21,7 @@ const bundle = (contents) =>
   buildSync({
     stdin: { contents, loader: "jsx", resolveDir: "." },
     alias,
+    external: ["node:*"],
     bundle: true,
     minify: true,
     define: { "process.env.NODE_ENV": '"development"' },
@@ -37,7 +38,8 @@ const examples = globSync(["*.md", "docs/*.md"]).flatMap((page) =>
 );
 
 test.for(examples)("%s, example %i, prints what it says", async ([page, index], { serve, own }) => {
-  const env = /(access|feeds)\.md$/.test(page) ? { AUTH_SECRET: SECRET } : {};
+  const needsTokens = examplesIn(page, "js", { port: 0 })[index].includes("AUTH_SECRET");
+  const env = needsTokens ? { AUTH_SECRET: SECRET } : {};
   const code = examplesIn(page, "js", await serve(env))[index];
   const program = own(
     startProgram(process.execPath, ["--input-type=module"], { env, input: bundle(code) }),
@@ -78,7 +80,7 @@ async function openExample(openPage, html, hash = "") {
 }
 
 test("the group chat has history for a latecomer", async ({ server, openPage }) => {
-  const [html] = examplesIn("docs/feeds.md", "html", server);
+  const [html] = examplesIn("docs/recipes.md", "html", server);
   const lines = (page) => expect.poll(() => page.locator("li").allInnerTexts());
   const ann = await openExample(openPage, html, "ann");
   await ann.waitForFunction(() => document.forms[0].onsubmit);
@@ -101,7 +103,7 @@ test("the group call shows each member the others, until they leave", async ({
   serve,
   openPage,
 }) => {
-  const [html] = examplesIn("docs/webrtc.md", "html", await serve({ STUN_URLS: "" }));
+  const [, html] = examplesIn("docs/recipes.md", "html", await serve({ STUN_URLS: "" }));
   const playing = (page) =>
     page.$$eval("video", (videos) => videos.map((video) => video.videoWidth > 0 && video.title));
   const pages = [];
@@ -112,7 +114,7 @@ test("the group call shows each member the others, until they leave", async ({
 });
 
 test("the file drop gives the other page a link to the file", async ({ serve, openPage }) => {
-  const [, html] = examplesIn("docs/webrtc.md", "html", await serve({ STUN_URLS: "" }));
+  const [, , html] = examplesIn("docs/recipes.md", "html", await serve({ STUN_URLS: "" }));
   const [a, b] = await Promise.all(["#a", "#b"].map((hash) => openExample(openPage, html, hash)));
   const file = { name: "<b>notes.txt", mimeType: "text/plain", buffer: Buffer.alloc(3e6, "text") };
   await a.waitForFunction(() => document.querySelector("input").onchange);
@@ -123,30 +125,18 @@ test("the file drop gives the other page a link to the file", async ({ serve, op
   await expect.poll(() => a.$eval("progress", ({ value }) => value)).toBe(1);
 });
 
-test("the React example shows each message once, under StrictMode", async ({
-  server,
-  openPage,
-}) => {
-  const [component] = examplesIn("docs/api.md", "jsx", server);
-  const content = bundle(`${component}
-    import { StrictMode } from "react";
-    import { createRoot } from "react-dom/client";
-    const root = createRoot(document.body);
-    window.show = (id) => root.render(<StrictMode><Messages key={id} id={id} /></StrictMode>);
-    show("bob");`);
-  const send = (text) =>
-    fetch(`${server.url}/v1/rooms/lobby/mail?to=bob`, { method: "POST", body: text });
-  await send("early");
-  const page = await openPage();
-  await page.addScriptTag({ content, type: "module" });
-  await expect.poll(() => page.innerText("body")).toBe("early");
-  await send("late");
-  await expect.poll(() => page.innerText("body")).toBe("early, late");
-
-  await page.evaluate(() => show("carol"));
-  const online = async () =>
-    (await getPresence(server.url, "lobby")).filter((peer) => peer.online).map(({ id }) => id);
-  await expect.poll(online).toEqual(["carol"]);
+test("the README's React chat has history for a latecomer", async ({ server, openPage }) => {
+  const content = bundle(examplesIn("README.md", "jsx", server)[0]);
+  const lines = [];
+  for (const user of ["ann", "bo"]) {
+    const page = await openExample(openPage, "<main></main>", user);
+    await page.addScriptTag({ content, type: "module" });
+    await page.fill("input", "hello");
+    await page.press("input", "Enter");
+    lines.push(`${user}: hello`);
+    await expect.poll(() => page.locator("li").allInnerTexts()).toEqual(lines);
+    expect(await page.innerText("p")).toBe(`up, with ${lines.length - 1} more here`);
+  }
 });
 
 test("the commands of the operations page work", async ({ serve }) => {

@@ -2,6 +2,7 @@
 import { existsSync, globSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
+import { SETTINGS } from "../../durable-objects/shared/near-misses.ts";
 import { LIMITS } from "../../durable-objects/shared/settings.ts";
 import { statusOf } from "../../protocol/errors.ts";
 import { readConfig } from "../../worker/config.ts";
@@ -26,6 +27,7 @@ test("the settings page has every variable that is read, with its default and it
   const { stunUrls } = readIceConfig(variables);
   const rows = rowsOf("docs/settings.md");
   expect(new Set(Object.keys(rows))).toEqual(names);
+  expect(new Set(SETTINGS)).toEqual(names);
   expect(rows.STUN_URLS[0]).toBe(`\`${stunUrls}\``);
   for (const [name, limit] of Object.entries(LIMITS)) {
     expect(rows[name].slice(0, 2).map(Number), name).toEqual([limit.default, limit.max]);
@@ -50,19 +52,22 @@ const EXPORTS = {
   "webrtc/index.ts": "Link connectPeer getIceServers joinMesh rtcInitiator rtcResponder",
   "e2ee/index.ts":
     "createIdentity createKey importIdentity openInbox request secure secureFeed sendSealed",
+  "react/index.ts": "useFeed useMessages usePeers useRoom",
   "files/index.ts": "openFiles",
   "trystero/index.ts": "getOccupants getRelaySockets joinRoom selfId",
   "token.ts": "createToken",
 };
 
 test.for(Object.entries(EXPORTS))(
-  "client/%s exports just what the API page names",
+  "client/%s exports just what the manual names",
   async ([file, names]) => {
     expect(Object.keys(await import(join(process.cwd(), "client", file))).sort()).toEqual(
       names.split(" "),
     );
     for (const name of names.split(" "))
-      expect(read("docs/api.md")).toMatch(new RegExp(`\`(new )?${name}\\b`));
+      expect(read("docs/api.md") + read("docs/moving.md")).toMatch(
+        new RegExp(`\`(new )?${name}\\b`),
+      );
   },
 );
 

@@ -12,8 +12,9 @@ import { basename, join } from "node:path";
 import { parse } from "smol-toml";
 import { afterAll, beforeAll, describe, expect } from "vitest";
 import { joinRoom } from "../../client/index.ts";
+import { familyOf, isRunning, untilServing } from "../serve/support.ts";
 import { collect, failureOf, SECRET, test, untilOnSocket } from "../support/fixtures.ts";
-import { runProgram } from "../support/programs.ts";
+import { runProgram, startProgram } from "../support/programs.ts";
 import { temporaryFolder } from "../support/server.ts";
 
 const INSTALL_MS = 400_000;
@@ -70,7 +71,7 @@ async function install(folder, source) {
   writeFileSync(join(folder, "package-lock.json"), JSON.stringify(lock));
   await run(folder, "npm", "install", source);
   cpSync("examples/mounted", folder, { recursive: true });
-  cpSync("test/package/app.ts", join(folder, "app.ts"));
+  for (const file of ["app.ts", "types.ts"]) cpSync(`test/package/${file}`, join(folder, file));
 }
 
 function typecheck(folder, file, compilerOptions) {
@@ -111,6 +112,7 @@ describe.for([
     server,
   }) => {
     await typecheck(folder, "app.ts", { lib: ["es2022", "dom"] });
+    await typecheck(folder, "types.ts", { lib: ["es2022", "dom"] });
     const workers = join(root, "node_modules/@cloudflare/workers-types");
     await typecheck(folder, "worker.ts", { lib: ["es2022"], types: [workers], skipLibCheck: true });
     const main = `await (await import("./app.ts")).main("${server.url}")`;
@@ -120,6 +122,26 @@ describe.for([
     expect(
       await run(folder, join(folder, "node_modules/.bin/signalbox"), "doctor", server.url),
     ).toContain("All is well");
+  });
+
+  test("npx signalbox serve installs workerd, runs on the system's Node, and ends with npx", async ({
+    own,
+  }) => {
+    // Without this checkout's tools, among which is a newer Node.
+    const PATH = env.PATH.split(":")
+      .filter((part) => !part.includes("node_modules/.bin"))
+      .join(":");
+    const options = { cwd: folder, env: { ...env, PATH, XDG_CACHE_HOME: join(scratch, "cache") } };
+    const server = await untilServing(
+      own(startProgram("npx", ["signalbox", "serve", "--port", "0"], options)),
+    );
+    expect(server.output.includes("Installing workerd")).toBe(name === "a tarball");
+    expect(await runProgram("npx", ["signalbox", "doctor", server.url], options)).toContain(
+      "All is well",
+    );
+    const family = familyOf(server.pid);
+    server.close(name === "git" ? "SIGKILL" : "SIGTERM");
+    await expect.poll(() => family.filter(isRunning)).toEqual([]);
   });
 
   test("the example mounts it under a prefix, behind its own login", async ({ serve, own }) => {

@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { expect } from "vitest";
 import { createToken } from "../../client/token.ts";
@@ -19,6 +20,7 @@ const verdictsIn = ({ output }) =>
 
 const WELL = {
   health: "ok",
+  settings: "ok",
   CORS: "ok",
   socket: "ok",
   "HTTP fallback": "ok",
@@ -98,6 +100,33 @@ test("the doctor finds blocked sockets, a missing origin and bad settings", asyn
   });
 });
 
+test("a near miss of a setting is in the log and the doctor's report, and its value in neither", async ({
+  serve,
+}) => {
+  const server = await serve({
+    [`AUTH_SECRET=${SECRET}`]: "",
+    ALLOWED_ORIGIN: "https://a.example",
+    OAUTH_SECRET: "x",
+  });
+  const result = await signalbox("doctor", server.url);
+  expect([result.code, verdictsIn(result)]).toEqual([1, { ...WELL, settings: "FAIL" }]);
+  expect(result.output).toContain("open to anyone");
+  for (const text of [result.output, server.logs.join()]) {
+    for (const part of ["--var AUTH_SECRET:VALUE", "ALLOWED_ORIGINS is not set"])
+      expect(text).toContain(part);
+    expect(text).not.toMatch(new RegExp(`${SECRET}|OAUTH`));
+  }
+});
+
+test("each command has its own help, and there is a version", async () => {
+  const { version } = JSON.parse(readFileSync("package.json", "utf8"));
+  expect(await signalbox("--version")).toEqual({ code: 0, output: `${version}\n` });
+  for (const name of ["serve", "doctor", "stats"]) {
+    const { code, output } = await signalbox(name, "--help");
+    expect([code, output.match(/^signalbox \w+/gm)]).toEqual([0, [`signalbox ${name}`]]);
+  }
+});
+
 test("the doctor follows no redirect", async ({ own }) => {
   const paths = [];
   const site = createServer((request, response) => {
@@ -145,9 +174,10 @@ test.for([
   [["doctor", "ftp://x"]],
   [["doctor", "--tokn"]],
   [["stats", "localhost", "room"]],
+  [["serve", "--port", "http"]],
 ])("%j gets the usage", async ([args]) => {
   expect(await signalbox(...args)).toEqual({
     code: 2,
-    output: expect.stringContaining("signalbox doctor <url>"),
+    output: expect.stringMatching(new RegExp(`signalbox ${args[0] ?? "doctor"} [<[]`)),
   });
 });

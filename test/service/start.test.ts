@@ -16,11 +16,14 @@ test("npm start serves, hands its arguments on, and ends with npm", async ({ own
     folder,
     "--var",
     "MAX_MEMBERS:1",
+    "--var",
+    "ALLOWED_ORIGIN:https://app.example",
   ];
   const npm = own(
     startProgram("npm", ["start", "--", ...args], { env: { ...process.env, NO_COLOR: "1" } }),
   );
   await expect.poll(() => npm.output, { timeout: 80_000 }).toContain("Ready on");
+  expect(npm.output).toContain("Warning: ALLOWED_ORIGINS is not set");
   const [, url] = /Ready on (\S+)/.exec(npm.output);
 
   const room = await join({ url }, "a");

@@ -44,7 +44,7 @@ test("every option of joinRoom meets every fault", async () => {
         .matchAll(/^ {2}(\w+)\?:/gm),
     ].map(([, field]) => field);
   const declared = [
-    ...fieldsOf("client/room/types.ts", "JoinOptions"),
+    ...fieldsOf("client/room/types.ts", "JoinOptions<Meta ="),
     ...fieldsOf("client/service.ts", "ServiceOptions"),
   ];
   expect(OPTIONS.toSorted()).toEqual(declared.sort());

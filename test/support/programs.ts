@@ -4,12 +4,13 @@ import { spawn } from "node:child_process";
 export function startProgram(command, args, { input, ...options } = {}) {
   const child = spawn(command, args, options);
   child.stdin.end(input);
-  const program = { output: "", close: () => child.kill() };
+  const program = { output: "", pid: child.pid, close: (signal) => child.kill(signal) };
   for (const stream of [child.stdout, child.stderr])
     stream.on("data", (text) => (program.output += text));
   program.done = new Promise((resolve, reject) => {
     child.on("error", reject).on("close", (code) => resolve({ code, output: program.output }));
   });
+  child.on("close", () => Object.assign(program, { ended: true }));
   return program;
 }
 

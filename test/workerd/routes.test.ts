@@ -171,11 +171,13 @@ describe.for(guarded)("%s", (route) => {
 
   test("admits only the right token", async () => {
     for (const request of requests) {
-      for (const [name, [token, code, applies = () => true]] of Object.entries(TOKENS)) {
-        expect(await refusalOf(route, request, token, { AUTH_SECRET: SECRET }), name).toBe(
-          applies(request) ? code : undefined,
-        );
-      }
+      const tries = Object.entries(TOKENS).map(
+        async ([name, [token, code, applies = () => true]]) => {
+          const refusal = await refusalOf(route, request, token, { AUTH_SECRET: SECRET });
+          expect(refusal, name).toBe(applies(request) ? code : undefined);
+        },
+      );
+      await Promise.all(tries);
     }
   });
 

@@ -74,6 +74,8 @@ test("/healthz touches no object", async () => {
     status: "ok",
     version: expect.stringMatching(/^\d+\.\d+\.\d+/),
     protocol: "signalbox.v1",
+    access: "open",
+    warnings: [],
   });
 });
 
@@ -91,4 +93,56 @@ test.for([
   ["", []],
 ])("STUN_URLS as %j", async ([STUN_URLS, expected]) => {
   expect((await (await call("/v1/ice", {}, { STUN_URLS })).json()).iceServers).toEqual(expected);
+});
+
+test.for([
+  [
+    "https://*.example.com",
+    ["https://a.example.com", "https://a.b-c.example.com"],
+    [
+      "https://example.com",
+      "https://aexample.com",
+      "http://a.example.com",
+      "https://a.example.com.evil",
+      "https://a.example.com:8443",
+      "https://a.examplexcom",
+    ],
+  ],
+  [
+    "http://localhost:*/",
+    ["http://localhost:5173", "http://localhost"],
+    ["http://localhost.evil", "http://a.localhost:1", "https://localhost:1"],
+  ],
+])("ALLOWED_ORIGINS=%s", async ([ALLOWED_ORIGINS, allowed, refused]) => {
+  for (const Origin of [...allowed, ...refused]) {
+    const { status } = await call("/healthz", { headers: { Origin } }, { ALLOWED_ORIGINS });
+    expect(status, Origin).toBe(allowed.includes(Origin) ? 200 : 403);
+  }
+});
+
+test("/healthz names near misses of settings, and leaves a user's own variables alone", async () => {
+  const warningsFor = async (variables) =>
+    (await (await call("/healthz", {}, variables)).json()).warnings;
+  for (const name of [
+    "auth_secret",
+    "AUTH_SECERT",
+    "AUTH-SECRET",
+    "AUTH_SECRET ",
+    "SIGNALBOX_AUTH_SECRET",
+    "AUTHSECRET",
+  ]) {
+    expect(await warningsFor({ [name]: SECRET }), name).toEqual([
+      expect.stringMatching(/^AUTH_SECRET is not set/),
+    ]);
+  }
+  const own = [
+    "OAUTH_SECRET",
+    "AUTH0_SECRET",
+    "COOKIE_SECRET",
+    "ADMIN_EMAIL",
+    "MEMO",
+    "DB",
+    "ALLOWED_HOSTS",
+  ];
+  expect(await warningsFor(Object.fromEntries(own.map((name) => [name, "x"])))).toEqual([]);
 });

@@ -16,7 +16,7 @@ export type DcpSession = SessionOfGuest<DcpState>;
 const LIFE_MS = 5 * 60_000;
 /** How long a request waits for its vault. Its caller gives up after 30 s. */
 const PATIENCE_MS = 15_000;
-/** The longest that an id is remembered, for a request whose own `expires_at` is later still. */
+/** How long the id of a request that a vault has had is remembered. */
 const RAN_MS = 24 * 3_600_000;
 const MAX_UNANSWERED = 100;
 /** All that waits goes out at once when the vault returns, and must not overrun its socket. */
@@ -49,7 +49,7 @@ const responseSchema = v.looseObject({ request_id: requestId, encrypted_payload:
 
 interface Unanswered {
   /** Once it has gone to the vault, only its id. */
-  request: { request_id: string; expires_at?: string };
+  request: { request_id: string };
   expires: number;
   /** The groups of the sockets that await the response. */
   agents: string[];
@@ -67,7 +67,10 @@ const notConnected = (): RelayError =>
   );
 
 const unknown = (): RelayError =>
-  new RelayError("RELAY_TIMEOUT", "The request is unknown, or has expired. Send a new one");
+  new RelayError(
+    "RELAY_TIMEOUT",
+    "The request is unknown, or has expired. If it was accepted, it may have run",
+  );
 
 function tellAgents(
   room: GuestRoom,
@@ -78,10 +81,11 @@ function tellAgents(
   for (const agent of agents) room.groups.send(agent, frame);
 }
 
-/** The socket that registered last. */
+/** The socket that registered last, of those whose heartbeats still come. */
 export const vaultOf = (room: GuestRoom): DcpSession | undefined =>
   room.groups
     .members<DcpSession>(VAULT)
+    .filter((socket) => socket.lapsesAt() > room.now())
     .sort((a, b) => (b.state.turn ?? 0) - (a.state.turn ?? 0))[0];
 
 /** A request may move money, and a vault drops no repeats. So that it was sent is stored first. */
@@ -92,14 +96,14 @@ function handOver(
   series?: string,
 ): void {
   const { request, expires, agents } = unanswered;
-  const { request_id, expires_at = "" } = request;
+  const { request_id } = request;
   records.put(
     UNANSWERED + request_id,
     { request: { request_id }, expires, agents },
     expires,
     series,
   );
-  records.put(`ran ${request_id}`, true, Math.min(Date.parse(expires_at), expires + RAN_MS));
+  records.put(`ran ${request_id}`, true, expires + RAN_MS);
   vault.write(frameOf("request", request));
 }
 
@@ -173,6 +177,20 @@ export function submit(
 export function handOverWaiting(room: GuestRoom, vault: DcpSession): void {
   for (const each of room.records.list<Unanswered>(UNANSWERED)) {
     if (each.waitsUntil && !isAbandoned(room, each) && vault.isOpen()) handOver(room, vault, each);
+  }
+}
+
+/** An agent's socket has closed. What waits for the vault on its behalf alone must not run. */
+export function withdraw(room: GuestRoom, agent: string): void {
+  for (const each of room.records.list<Unanswered>(UNANSWERED)) {
+    if (!each.waitsUntil || isAbandoned(room, each) || !each.agents.includes(agent)) continue;
+    const agents = each.agents.filter((other) => other !== agent);
+    const waitsUntil = agents.length ? each.waitsUntil : room.now();
+    room.records.put(
+      UNANSWERED + each.request.request_id,
+      { ...each, agents, waitsUntil },
+      each.expires,
+    );
   }
 }
 

@@ -12,6 +12,7 @@ import {
   submit,
   VAULT,
   vaultOf,
+  withdraw,
 } from "./exchange.ts";
 import { register } from "./registration.ts";
 
@@ -75,6 +76,10 @@ export const dcpSockets: GuestDialect<DcpState, DcpState> = {
       const request_id = typeof id === "string" ? id.slice(0, 256) : undefined;
       session.write(frameOf("error", { ...refusalOf(error), request_id }));
     }
+  },
+
+  closed({ room, state, groups: [agent] = [] }) {
+    if (state.role === "agent" && agent) withdraw(room, agent);
   },
 
   farewell: (error) => frameOf("error", translate(error)),

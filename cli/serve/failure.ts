@@ -1,0 +1,2 @@
+/** A reason not to start, which needs no stack trace. */
+export class StartFailure extends Error {}

@@ -1,0 +1,135 @@
+import { useMemo, useSyncExternalStore } from "react";
+import { SignalboxError } from "../../protocol/errors.ts";
+import { quiet, type Unsubscribe } from "../events.ts";
+import { openFeed } from "../feeds/feed.ts";
+import type { Entry, Feed, FeedOptions, Published } from "../feeds/types.ts";
+import type { Data, Room } from "../room/types.ts";
+
+export interface UseFeedOptions extends FeedOptions {
+  /** How many entries to begin with, and for `loadMore` to add. 50 by default. */
+  last?: number | undefined;
+}
+
+export interface FeedState<Item = Data> {
+  /** Oldest first. */
+  entries: Entry<Item>[];
+  publish(data: Item): Promise<Published>;
+  /** Adds older entries, if there are `more`. */
+  loadMore(): Promise<void>;
+  more: boolean;
+  /** The latest failure. */
+  error: SignalboxError | undefined;
+}
+
+const PAGE = 50;
+
+/** What one component shows of a feed. */
+class View<Item> {
+  readonly empty: FeedState<Item>;
+  state: FeedState<Item>;
+  readonly #room: Room | undefined;
+  readonly #name: FeedOptions;
+  readonly #last: number;
+  #feed: Feed<Item> | undefined;
+  #onChange = (): void => {};
+  #loading: Promise<void> | undefined;
+  /** This tick's entries, which are added together. */
+  #arrived: Entry<Item>[] = [];
+
+  constructor(room: Room | undefined, name: FeedOptions, last: number) {
+    this.#room = room;
+    this.#name = name;
+    this.#last = last;
+    const publish = (data: Item): Promise<Published> => this.#publish(data);
+    const loadMore = (): Promise<void> => this.#loadMore();
+    this.state = this.empty = { entries: [], more: false, error: undefined, publish, loadMore };
+  }
+
+  readonly subscribe = (onChange: () => void): Unsubscribe => {
+    if (!this.#room) return () => {};
+    const feed = openFeed<Item>(this.#room, this.#name);
+    [this.#feed, this.#onChange, this.state] = [feed, onChange, this.empty];
+    feed.onError((error) => this.#feed === feed && this.#set({ error }));
+    feed.onGap(({ reason }) => {
+      if (reason !== "reset") return;
+      this.#arrived = [];
+      this.#set({ entries: [], more: false });
+    });
+    quiet(this.#follow(feed));
+    return () => {
+      this.#feed = this.#loading = undefined;
+      this.#arrived = [];
+      feed.close();
+    };
+  };
+
+  async #follow(feed: Feed<Item>): Promise<void> {
+    const last = this.#last;
+    const add = (data: Item, info: Omit<Entry<Item>, "data">): void => {
+      if (this.#arrived.push({ data, ...info }) > 1) return;
+      queueMicrotask(() =>
+        this.#set({ entries: [...this.state.entries, ...this.#arrived.splice(0)] }),
+      );
+    };
+    // Neither of these is a page.
+    if (last === 0 || last === Infinity) return void feed.subscribe(add, { last });
+    const { entries, more } = await feed.history({ limit: last });
+    if (this.#feed !== feed) return;
+    this.#set({ entries, more });
+    feed.subscribe(add, { after: entries[entries.length - 1]?.cursor, last: Infinity });
+  }
+
+  #set(changes: Partial<FeedState<Item>>): void {
+    this.state = { ...this.state, ...changes };
+    this.#onChange();
+  }
+
+  #publish(data: Item): Promise<Published> {
+    if (!this.#room) {
+      const error = new SignalboxError(
+        "closed",
+        'There is no room yet. Publish once its status is "up"',
+      );
+      console.error(error);
+      return quiet(Promise.reject(error));
+    }
+    // A child's effect may run before this has subscribed.
+    const feed = this.#feed ?? openFeed<Item>(this.#room, this.#name);
+    const published = feed.publish(data);
+    if (feed !== this.#feed) feed.close();
+    return published;
+  }
+
+  #loadMore(): Promise<void> {
+    const [feed, [oldest]] = [this.#feed, this.state.entries];
+    if (!feed || !oldest || !this.state.more) return Promise.resolve();
+    const load = async (): Promise<void> => {
+      const { entries, more } = await feed.history({ before: oldest.cursor, limit: this.#last });
+      if (this.state.entries[0] === oldest)
+        this.#set({ entries: [...entries, ...this.state.entries], more });
+    };
+    this.#loading ??= quiet(
+      load().finally(() => {
+        this.#loading = undefined;
+      }),
+    );
+    return this.#loading;
+  }
+}
+
+/** The latest entries of a feed, kept current. */
+export function useFeed<Item = Data>(
+  room: Room | undefined,
+  options: UseFeedOptions = {},
+): FeedState<Item> {
+  const { label, user, last = PAGE } = options;
+  const view = useMemo(
+    () => new View<Item>(room, { label, user }, last),
+    [room, label, user, last],
+  );
+  return useSyncExternalStore(
+    view.subscribe,
+    () => view.state,
+    () => view.empty,
+  );
+}

@@ -1,0 +1,5 @@
+// What the pages of `react.test.ts` find in the global `lib`.
+export * as React from "react";
+export { createRoot } from "react-dom/client";
+export * from "../../client/index.ts";
+export * from "../../client/react/index.ts";
