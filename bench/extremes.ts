@@ -63,9 +63,9 @@ export const EXTREMES = {
     };
   },
 
-  async "1 MB of entries to 1,000 subscribers, of which 100 never read"(server) {
+  async "1,000 entries to 1,000 subscribers, of which 100 never read"(server) {
     const { burst, close } = await audience(server.url, true);
-    return () => burst(4000).then(close);
+    return () => burst(1000).then(close);
   },
 
   async "A full feed is read from its start"(server) {

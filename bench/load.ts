@@ -63,5 +63,6 @@ for (const [title, prepare] of Object.entries(EXTREMES)) {
   if (!wanted(`worst: ${title}`)) continue;
   console.log(title);
   extremes.push(await runExtreme(title, prepare));
+  console.log(" ", Object.values(extremes.at(-1)).slice(1).join(" MB, with garbage "));
 }
 for (const rows of [crowds, extremes]) if (rows.length) console.table(rows);

@@ -139,7 +139,7 @@ export const CHECKS: Check[] = [
     remedy:
       "Check the URL, with any path prefix, and that the Worker is deployed or npm start is running",
   },
-  { name: "settings", run: settings, remedy: "Correct the variable's name, and deploy again" },
+  { name: "settings", run: settings, remedy: "Correct that variable, and deploy again" },
   {
     name: "CORS",
     run: cors,

@@ -20,7 +20,7 @@ export interface Config {
   adminToken: string | undefined;
   demo: boolean;
   listPeers: boolean;
-  /** About variables whose names are near misses of ours. */
+  /** About settings that were probably meant to be set. */
   warnings: string[];
 }
 
@@ -78,8 +78,11 @@ function readSwitch(variables: Variables, name: string, fallback: "on" | "off"):
   throw badSetting(name, "must be on or off");
 }
 
-function logNearMisses(variables: Variables): string[] {
+function logWarnings(variables: Variables): string[] {
   const messages = nearMisses(variables).map(({ message }) => message);
+  if (variables.ALLOWED_ORIGINS !== undefined && !readText(variables, "ALLOWED_ORIGINS")) {
+    messages.push("ALLOWED_ORIGINS is blank, which allows any origin. List yours, or write *");
+  }
   for (const message of messages) console.warn({ event: "setting", message });
   return messages;
 }
@@ -99,7 +102,7 @@ export function readConfig(variables: Variables): Config {
     adminToken: readSecret(variables, "ADMIN_TOKEN"),
     demo: readSwitch(variables, "DEMO", "on"),
     listPeers: readSwitch(variables, "PEERJS_LIST_PEERS", "off"),
-    warnings: logNearMisses(variables),
+    warnings: logWarnings(variables),
   };
   cache.set(variables, config);
   return config;

@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync, writeFileSync }
 import { createRequire } from "node:module";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { workerd } from "#standalone";
 import { StartFailure } from "./failure.ts";
 
@@ -12,6 +13,7 @@ const dateOf = (version: string): number => Number(version.split(".")[1]);
 
 function binaryFrom(place: string): string | undefined {
   try {
+    if (!existsSync(place)) return undefined;
     const require = createRequire(place);
     const { version } = require("workerd/package.json");
     return dateOf(version) >= dateOf(workerd.version) ? require("workerd").default : undefined;
@@ -23,6 +25,7 @@ function binaryFrom(place: string): string | undefined {
 /** With npm, so that its registry, proxy and cache apply, and checked against our lock file's hashes. */
 function download(folder: string): void {
   console.log(`Installing workerd ${workerd.version} in ${folder}. This happens once.`);
+  rmSync(folder, { recursive: true, force: true });
   mkdirSync(dirname(folder), { recursive: true });
   const draft = mkdtempSync(`${folder}-`);
   const app = { dependencies: { workerd: workerd.version } };
@@ -42,12 +45,13 @@ function download(folder: string): void {
 }
 
 export function findWorkerd(): string {
-  const installed = binaryFrom(import.meta.url);
+  const installed = binaryFrom(fileURLToPath(import.meta.url));
   if (installed) return installed;
   const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
   const folder = join(cache, "signalbox", `workerd-${workerd.version}`);
-  if (!existsSync(folder)) download(folder);
-  const binary = binaryFrom(join(folder, "package.json"));
+  const cached = (): string | undefined => binaryFrom(join(folder, "package.json"));
+  if (!cached()) download(folder);
+  const binary = cached();
   if (binary) return binary;
   throw new StartFailure(
     `workerd could not be installed. Run "npm install workerd@${workerd.version}" beside signalbox`,

@@ -1,7 +1,7 @@
 /** `signalbox serve`: the same Worker as on Cloudflare, on the bare workerd binary. */
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { createServer, isIPv6 } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -60,7 +60,9 @@ async function takeFolder(data: string): Promise<{ objects: string; lock: number
   // As `wrangler dev --persist-to` has it, so that either opens the other's folder.
   const objects = join(data, "v3", "do");
   try {
+    const isNew = !existsSync(data);
     mkdirSync(objects, { recursive: true, mode: 0o700 });
+    if (isNew) writeFileSync(join(data, ".gitignore"), "*\n");
     return { objects, lock: await lockFolder(data) };
   } catch (error) {
     if (error instanceof StartFailure) throw error;

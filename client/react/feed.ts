@@ -17,7 +17,7 @@ export interface FeedState<Item = Data> {
   /** Adds older entries, if there are `more`. */
   loadMore(): Promise<void>;
   more: boolean;
-  /** The latest failure. */
+  /** The latest failure, until a publish has worked. */
   error: SignalboxError | undefined;
 }
 
@@ -97,6 +97,7 @@ class View<Item> {
     const feed = this.#feed ?? openFeed<Item>(this.#room, this.#name);
     const published = feed.publish(data);
     if (feed !== this.#feed) feed.close();
+    quiet(published.then(() => this.state.error && this.#set({ error: undefined })));
     return published;
   }
 

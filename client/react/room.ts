@@ -19,7 +19,7 @@ export function useRoom<Message = Data, Meta = Data>(
   url: string | URL,
   name: string,
   options: Omit<JoinOptions<Given<Meta>>, "signal"> = {},
-): RoomState<Message, Meta> {
+): RoomState<Message, Meta> & { retry(): void } {
   const { id, secret, user, token, meta } = options;
   const key = JSON.stringify([`${url}`, name, id, secret, user]);
   const latest = useLatest({ url: `${url}`, name, options });
@@ -44,7 +44,7 @@ export function useRoom<Message = Data, Meta = Data>(
   useEffect(() => {
     if (encodedMeta) sharedRoom(key)?.setMeta(latest.current.options.meta);
   }, [key, encodedMeta, latest]);
-  return state;
+  return useMemo(() => ({ ...state, retry: () => sharedRoom(key)?.retry() }), [state, key]);
 }
 
 export interface PeerInfo<Meta = Data> extends Peer<Meta> {

@@ -15,6 +15,9 @@ export interface RoomState<Message = Data, Meta = Data> {
 
 export const CONNECTING: RoomState = { room: undefined, status: "connecting", error: undefined };
 
+/** A function is mostly a new one at each render, so all count as the same. */
+const kindOf = (token: JoinOptions["token"]): unknown => typeof token === "function" || token;
+
 const rooms = /* @__PURE__ */ new Map<string, SharedRoom>();
 
 export const sharedRoom = (key: string): SharedRoom | undefined => rooms.get(key);
@@ -27,6 +30,8 @@ export class SharedRoom {
   readonly #aborter = new AbortController();
   /** Those of the component that gave any last. */
   #options: JoinOptions;
+  /** The token of the latest connection. */
+  #tried: JoinOptions["token"];
   #leaving: Timer;
 
   constructor(key: string, url: string, name: string, options: JoinOptions) {
@@ -52,12 +57,20 @@ export class SharedRoom {
   }
 
   setToken(token: JoinOptions["token"]): void {
-    const isNew = typeof token === "string" && token !== this.#options.token;
     this.#options = { ...this.#options, token };
-    const refused = /unauthorized|token_expired|forbidden/.test(this.state.error?.code ?? "");
-    if (!isNew || !refused || this.state.status !== "closed") return;
+    this.#tryNewToken();
+  }
+
+  /** Joins again after a refusal, or after the room has closed. */
+  retry(): void {
+    if (this.state.status !== "closed") return;
     this.#set(CONNECTING);
     this.#join();
+  }
+
+  #tryNewToken(): void {
+    const refused = /unauthorized|token_expired|forbidden/.test(this.state.error?.code ?? "");
+    if (refused && kindOf(this.#options.token) !== kindOf(this.#tried)) this.retry();
   }
 
   setMeta(meta: unknown): void {
@@ -72,7 +85,10 @@ export class SharedRoom {
 
   async #join(): Promise<void> {
     const asked = this.#options;
-    const token = asked.token && (async () => (await tokenOf(this.#options)) ?? "");
+    const token = async (): Promise<string> => {
+      this.#tried = this.#options.token;
+      return (await tokenOf(this.#options)) ?? "";
+    };
     try {
       const room = await joinRoom(...this.#place, {
         ...asked,
@@ -90,6 +106,7 @@ export class SharedRoom {
       const goesOn = error.code === "timeout" && asked.timeoutMs === undefined;
       this.#set({ status: goesOn ? "connecting" : "closed", error });
       if (goesOn) this.#join();
+      else this.#tryNewToken();
     }
   }
 }

@@ -17,6 +17,9 @@ export const SETTINGS: string[] = [
 /** Close to ours, and well known to be somebody else's. */
 const OTHERS = /^(OAUTH|AUTH0)_/;
 
+/** Too far off to be found by spelling, and plainly meant. */
+const MEANT = { ALLOWED_ORIGINS: /^ALLOW(ED)?_ORIGINS?$/, AUTH_SECRET: /^AUTH_SECRET_KEY$/ };
+
 /** The fewest letters to add, drop, change or swap. */
 function distance(a: string, b: string): number {
   const rows = [Array.from({ length: b.length + 1 }, (_, j) => j)];
@@ -41,6 +44,8 @@ function settingMeant(name: string): string | undefined {
     .replace(/[- .]/g, "_")
     .replace(/^SIGNALBOX_/, "");
   if (OTHERS.test(plain)) return undefined;
+  const [known] = Object.entries(MEANT).find(([, form]) => form.test(plain)) ?? [];
+  if (known) return known;
   const allowance = (setting: string): number =>
     setting.length > 12 ? 2 : Number(setting.length > 4);
   return SETTINGS.filter((setting) => Math.abs(setting.length - plain.length) <= 2)

@@ -105,11 +105,27 @@ test("the status follows a refusal, a better token and a restart", async ({ serv
     options: { token: await createToken(SECRET, { room: "r" }) },
   });
   await sees().toMatchObject({ status: "up", error: undefined });
+  await page.evaluate(() => feed.publish(Number.NaN).catch(() => {}));
+  await expect.poll(() => page.evaluate(() => feed.error?.code)).toBe("bad_value");
   await server.stop();
   await sees().toMatchObject({ status: "down", error: "network" });
   await page.evaluate(() => void feed.publish("offline"));
   await server.start();
   await sees().toMatchObject({ status: "up", entries: ["offline"] });
+  await expect.poll(() => page.evaluate(() => feed.error?.code)).toBeUndefined();
+
+  // This token comes while the join without one is on its way.
+  await page.evaluate(
+    ([url, token]) => {
+      const late = () => show({ url, name: "late", options: { token: () => token } });
+      const WebSocket = class extends window.WebSocket {
+        noted = late();
+      };
+      show({ url, name: "late", options: { WebSocket } });
+    },
+    [server.url, await createToken(SECRET, { room: "late" })],
+  );
+  await sees().toMatchObject({ status: "up", entries: [] });
 });
 
 test("on a server the hooks render, and connect to nothing", () => {

@@ -31,7 +31,7 @@ const bundle = (contents) =>
   }).outputFiles[0].text;
 
 const promisedBy = (code) =>
-  [...code.matchAll(/console\.log\(.*\/\/ (.*)/g)].map(([, line]) => line);
+  [...code.matchAll(/console\.log\(.*?; \/\/ (.*)/g)].flatMap(([, lines]) => lines.split(" // "));
 
 const examples = globSync(["*.md", "docs/*.md"]).flatMap((page) =>
   examplesIn(page, "js", { port: 0 }).map((_, index) => [page, index]),

@@ -135,6 +135,9 @@ test("/healthz names near misses of settings, and leaves a user's own variables 
       expect.stringMatching(/^AUTH_SECRET is not set/),
     ]);
   }
+  for (const variables of [{ ALLOW_ORIGIN: "x" }, { ALLOWED_ORIGINS: " " }]) {
+    expect(await warningsFor(variables)).toEqual([expect.stringMatching(/^ALLOWED_ORIGINS is/)]);
+  }
   const own = [
     "OAUTH_SECRET",
     "AUTH0_SECRET",

@@ -17,6 +17,7 @@ function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
   return leaves && "from" in earlier && earlier.from === frame.id;
 }
 
+const NO_BYTES = new Uint8Array();
 const IN_ORDER: ServerFrame["type"][] = [
   "welcome",
   "mail",
@@ -73,7 +74,8 @@ export class PacedLink {
     }
     this.#pacer.send(packet);
     if (!this.#pacer.busy) return;
-    this.#waiting.push({ packet, frame });
+    // The packet has a copy of the batch, and only that is counted.
+    this.#waiting.push({ packet, frame: "batch" in frame ? { ...frame, batch: NO_BYTES } : frame });
     this.#session.memory.hold(packet);
   }
 
