@@ -233,6 +233,18 @@ class History {
     if (released || blocksAll) network.middlebox = {};
   }
 
+  /** A poll that was left waiting would keep its whole history in memory. */
+  async end() {
+    for (const run of this.runs) {
+      run.ended = true;
+      run.network.online = false;
+      run.aborter.abort();
+      run.network.cut({ tellServer: false });
+    }
+    await this.world.advance(100);
+    this.server.close();
+  }
+
   async drain() {
     for (const run of this.living()) this.mend(run);
     // A client that the platform has refused stays away for minutes.
@@ -290,6 +302,6 @@ export const runHistory = (seed) =>
         pairs: history.pairs,
       };
     } finally {
-      history.server.close();
+      await history.end();
     }
   });

@@ -63,19 +63,20 @@ test("a hundred histories of two peers keep it across every change of path", asy
   expect(results.reduce((sum, { pathChanges }) => sum + pathChanges, 0)).toBeGreaterThan(400);
 });
 
-test.for([
-  "the two ends stalled",
-  "a flushed message was lost in silence",
-  "a message was lost though its sender stayed",
-  "a message came again after a clean close",
-])("in the released version's peers it finds that %s", async (complaint) => {
+test("in the released version's peers it finds stalls, losses and repeats", async () => {
   const parts = ["client/index.ts", "client/webrtc/index.ts"].map(importReleased);
   const released = Object.assign({}, ...(await Promise.all(parts)));
-  let found = "";
-  for (let seed = 1; seed < 1000 && !found.includes(complaint); seed++) {
-    found = await runPathHistory(seed, released).then(String, String);
+  let unfound = [
+    "the two ends stalled",
+    "a flushed message was lost in silence",
+    "a message was lost though its sender stayed",
+    "a message came again after a clean close",
+  ];
+  for (let seed = 1; seed < 1000 && unfound.length; seed++) {
+    const found = await runPathHistory(seed, released).then(String, String);
+    unfound = unfound.filter((complaint) => !found.includes(complaint));
   }
-  expect(found).toContain(complaint);
+  expect(unfound).toEqual([]);
 });
 
 test("mail in an upload's answer does not overtake a poll whose answer is lost", async () => {

@@ -46,7 +46,7 @@ test("a prefix covers keys that go on in any character", () =>
 test("a backlog that has expired is deleted a part at a time", () =>
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, {});
-    for (const n of range(2000)) server.rules.delivery.send("a", "b", batchOf(n, 99));
+    for (const n of range(2000)) server.rules.delivery.send({ id: "a" }, "b", batchOf(n, 99));
     server.rules.records.put("keeps the room", 1);
     const deletedByEvent = [0];
     server.beforeWrite = (sql) => {

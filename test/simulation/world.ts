@@ -99,8 +99,13 @@ export class World {
   }
 
   #add(timer) {
-    const index = this.#timers.findLastIndex((other) => other.at <= timer.at);
-    this.#timers.splice(index + 1, 0, timer);
+    let [low, high] = [0, this.#timers.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.#timers[middle].at <= timer.at) low = middle + 1;
+      else high = middle;
+    }
+    this.#timers.splice(low, 0, timer);
     return timer;
   }
 

@@ -3,7 +3,7 @@ import { createPrivateKey, createPublicKey } from "node:crypto";
 import { cpSync, globSync, rmSync } from "node:fs";
 import { DatabaseSync } from "node:sqlite";
 import { expect } from "vitest";
-import { getPresence } from "../../client/index.ts";
+import { getPresence, joinRoom, openFeed } from "../../client/index.ts";
 import { Store } from "../../durable-objects/rules/store.ts";
 import { TABLES } from "../../durable-objects/rules/tables.ts";
 import { connect, newKeys, registration } from "../dialects/dcp-clients.ts";
@@ -96,6 +96,15 @@ function hostOf(db, failAt) {
   };
 }
 
+test("an old room takes feeds and users", async ({ opened, own }) => {
+  const room = own(await joinRoom(opened.url, "busy", { user: "ann" }));
+  const [feed, users] = [openFeed(room), []];
+  room.onMessage((_, { user }) => users.push(user));
+  await Promise.all([feed.publish("first"), room.send(room.id, "mail")]);
+  expect((await feed.history()).entries).toMatchObject([{ seq: 1, user: "ann", data: "first" }]);
+  await expect.poll(() => users).toEqual(["ann"]);
+});
+
 test("a crash at any step of the migration changes nothing, and it ends in today's columns", ({
   folder,
 }) => {
@@ -124,7 +133,8 @@ test("a crash at any step of the migration changes nothing, and it ends in today
       }
     }
     expect(crashes).toBeGreaterThan(8);
-    for (const table of Object.keys(TABLES))
+    // The tables of feeds are made when they are first written to, as in a new room.
+    for (const table of ["members", "lanes", "mail", "records"])
       expect(columnsOf(db, table)).toEqual(columnsOf(fresh, table));
     db.close();
   }
