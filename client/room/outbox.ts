@@ -3,7 +3,12 @@ import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { Place } from "../../protocol/feeds.ts";
-import { type ClientFrame, MESSAGE_CHARGE, type Welcome } from "../../protocol/frames.ts";
+import {
+  type ClientFrame,
+  MESSAGE_CHARGE,
+  type Numbered,
+  type Welcome,
+} from "../../protocol/frames.ts";
 import { deferred } from "../events.ts";
 import { lastOf } from "../host.ts";
 import { Lane, type Outcome, type PendingBatch, type Recipient } from "./lane.ts";
@@ -105,8 +110,8 @@ export class Outbox {
   }
 
   /** Of each lane, the first batches that are not yet stored, as far as `maxBytes` goes. */
-  oldest(maxBytes: number): ClientFrame[] {
-    const frames: ClientFrame[] = [];
+  oldest(maxBytes: number): (ClientFrame & Numbered)[] {
+    const frames: (ClientFrame & Numbered)[] = [];
     let left = maxBytes;
     for (const [to, lane] of this.#lanes) {
       for (const [index, { writer }] of lane.queue.entries()) {
@@ -183,7 +188,7 @@ export class Outbox {
     this.#openLive.clear();
   }
 
-  #frameOf(to: Recipient, { queue }: Lane, index: number): ClientFrame {
+  #frameOf(to: Recipient, { queue }: Lane, index: number): ClientFrame & Numbered {
     const batch = queue[index] as PendingBatch;
     batch.n ??= ++this.#n;
     const numbered = { n: batch.n, prev: queue[index - 1]?.n, batch: batch.writer.bytes() };

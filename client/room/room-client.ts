@@ -95,6 +95,7 @@ export class RoomClient {
   #sentMeta: Bytes | undefined;
   readonly #user: string | undefined;
   #lastFailure: SignalboxError | undefined;
+  #handedOver = "";
   #ending = false;
   #scheduled = false;
   readonly #joinDeadline: Timer;
@@ -255,6 +256,7 @@ export class RoomClient {
     const { user, readOnly, since } = frame;
     if (this.#user && !user && !this.id) this.report(outdated("users"));
     this.id = frame.id;
+    this.#handedOver = "";
     this.welcome = { user, readOnly, since, now: frame.now ?? 0, at: now() };
     clearTimeout(this.#joinDeadline);
     Object.assign(this.outbox.limits, frame.limits);
@@ -282,7 +284,11 @@ export class RoomClient {
   /** The page is going, and its socket may not get to send. The server drops what comes twice. */
   #handOver(): void {
     this.#flush(true);
-    this.connection.sendLast(this.outbox.oldest(LAST_BYTES));
+    const frames = this.outbox.oldest(LAST_BYTES);
+    // Not again, perhaps much later, when newer clients of this id have displaced our record of repeats.
+    const numbers = frames.map(({ n }) => n).join();
+    if (numbers !== this.#handedOver) this.connection.sendLast(frames);
+    this.#handedOver = numbers;
   }
 
   /** Sends what the line takes now, or with `all`, everything. */

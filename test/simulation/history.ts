@@ -230,6 +230,8 @@ class History {
     const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
     // The released client never finds out that a socket passes only its heartbeats.
     if (released && network.middlebox.up) network.cut();
+    // Nor does it get a large message across a slow link.
+    if (released) network.up.bytesPerMs = network.down.bytesPerMs = Infinity;
     if (released || blocksAll) network.middlebox = {};
   }
 

@@ -209,7 +209,12 @@ class PathHistory {
         "a flushed message was lost in silence",
       );
       const senderStayed = ({ run }) => !run.ended && !this.mesh && !had("reopen");
-      complain(!lost.some(senderStayed), "a message was lost though its sender stayed");
+      // Not promised: more than a gap, for a large message whose deaf reader left while its sender was cut off.
+      const mayBeGap = ({ large }) => large && told && had("rough") && had("deaf end");
+      complain(
+        !lost.some((each) => senderStayed(each) && !mayBeGap(each)),
+        "a message was lost though its sender stayed",
+      );
       if (!had("crash", "leave") && !(this.mesh && had("rough")) && !(told && had("reopen")))
         complain(!lost.length, "a message was lost with no page closed");
       if (!had("crash", "leave", "rough", "reopen")) complain(!told, "a gap, with no cause");

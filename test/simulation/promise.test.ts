@@ -83,6 +83,14 @@ test("mail in an upload's answer does not overtake a poll whose answer is lost",
   expect((await runHistory(812)).handled).toBeGreaterThan(0);
 });
 
+test("a page that has been left does not hand the same mail over again", async () => {
+  expect((await runHistory(11_847)).handled).toBeGreaterThan(0);
+});
+
+test("a peer whose mail came before its first live frame is not taken for an old run", async () => {
+  expect((await runPathHistory(65_395)).peerMessages).toBeGreaterThan(0);
+});
+
 test("a seed repeats its history", async () => {
   expect(await runHistories(range(5, 7))).toEqual(await runHistories(range(5, 7)));
 });

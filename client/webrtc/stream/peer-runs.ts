@@ -17,12 +17,17 @@ const CONFIRMED_RUNS = 2;
 
 interface Run {
   reader: Reader;
-  /** "ended" once nothing more of it can come, and any loss has been reported. */
-  phase: "heard by mail" | "living" | "succeeded" | "ended";
+  /**
+   * "ended" once nothing more of it can come, and any loss has been reported. "given up" is the same
+   * for one that was heard only by mail, and so may yet prove to be the newest.
+   */
+  phase: "heard by mail" | "living" | "succeeded" | "given up" | "ended";
   /** Resolves when all mail that is older than this run has been read. */
   settled?: Promise<void>;
   repair?: Timer;
 }
+
+const isOver = ({ phase }: Run): boolean => phase === "ended" || phase === "given up";
 
 export interface RunEvents {
   gap(): void;
@@ -55,7 +60,8 @@ export class PeerRuns {
       this.#lastMailed = run;
     }
     if (run.phase === "living") return { reader, standing: mailed ? "past" : "living" };
-    if (mailed || run.phase !== "heard by mail") return { reader, standing: "past" };
+    const mayBeNew = run.phase === "heard by mail" || run.phase === "given up";
+    if (mailed || !mayBeNew) return { reader, standing: "past" };
 
     const others = [...this.#runs.values()].filter((other) => other !== run);
     this.hadEarlier = others.length > 0;
@@ -99,7 +105,7 @@ export class PeerRuns {
     const run = this.#runOf(reader);
     if (!run) return;
     clearTimeout(run.repair);
-    const mayRepair = run.phase !== "ended" && (this.#mailbox?.peerIsHere() ?? true);
+    const mayRepair = !isOver(run) && (this.#mailbox?.peerIsHere() ?? true);
     const giveUp = (): void => {
       const { repair } = run;
       this.#caughtUp().then(() => run.repair === repair && this.#skipHoles(reader));
@@ -138,8 +144,8 @@ export class PeerRuns {
 
   /** One that said no goodbye may have died holding messages for us. */
   #finish(run: Run): void {
-    if (run.phase === "ended" || this.#closed) return;
-    run.phase = "ended";
+    if (isOver(run) || this.#closed) return;
+    run.phase = run.phase === "heard by mail" ? "given up" : "ended";
     if (run.reader.hasHole) this.#skipHoles(run.reader);
     else if (!run.reader.saidBye) this.#events.gap();
   }
