@@ -228,10 +228,8 @@ class History {
     network.online = true;
     const httpOnly = options.includes("WebSocket");
     const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
-    // The released client never finds out that a socket passes only its heartbeats.
-    if (released && network.middlebox.up) network.cut();
-    // Nor does it get a large message across a slow link.
-    if (released) network.up.bytesPerMs = network.down.bytesPerMs = Infinity;
+    // The released client never finds out that a socket has passed only its heartbeats.
+    if (released && (network.middlebox.up || network.hasDropped)) network.cut();
     if (released || blocksAll) network.middlebox = {};
   }
 

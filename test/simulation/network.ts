@@ -43,6 +43,8 @@ export class Network {
   middlebox = {};
   up = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
   down = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
+  /** A middlebox has swallowed a frame. */
+  hasDropped = false;
   /** The next join reaches the room, but nothing comes back. */
   losesWelcome = false;
   /** The last one that the client sent. */
@@ -156,6 +158,7 @@ export class Network {
     const counts = { up: 0, down: 0 };
     const pass = (way, data, deliver) => {
       const fate = middlebox[way]?.(data, counts[way]++) ?? "pass";
+      this.hasDropped ||= fate === "drop";
       if (fate === "kill") this.#kill(link);
       if (fate === "pass") link[way].carry(deliver, data.length);
     };
