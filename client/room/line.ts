@@ -74,10 +74,14 @@ export class Line {
       this.send(messages);
       return;
     }
-    if (frames.some(({ type }) => /^(send|publish|ack)$/.test(type))) this.#expectAnswer();
+    // The answer to a subscription may wait behind mail, so a probe shows that it has got through.
+    const subscribes = frames.some(({ type }) => type === "subscribe") && !this.#pacer?.busy;
+    if (subscribes || frames.some(({ type }) => /^(send|publish|ack)$/.test(type)))
+      this.#expectAnswer();
     const packet = encodeValue(frames);
     if (messages.length && this.#pacer) this.#pacer.send(packet);
     else this.#transport.send(packet);
+    if (subscribes) this.send([{ type: "probe", tag: 0 }]);
     this.#pauseFor(this.#budget.spend(1 + costOfFrames(frames.length), now()));
   }
 

@@ -43,10 +43,10 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
 
 test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_200);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_300);
   expect(sizes["joinRoom, mkMailbox, openFeed"] - sizes["joinRoom, mkMailbox"]).toSatisfy(
     (more) => more > 1000 && more <= 2500,
   );
   expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4200);
-  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(22_800);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(22_900);
 });

@@ -91,6 +91,10 @@ test("a peer whose mail came before its first live frame is not taken for an old
   expect((await runPathHistory(65_395)).peerMessages).toBeGreaterThan(0);
 });
 
+test("a subscription that a middlebox has swallowed is noticed", async () => {
+  expect((await runHistory(69_109)).handled).toBeGreaterThan(0);
+});
+
 test("a seed repeats its history", async () => {
   expect(await runHistories(range(5, 7))).toEqual(await runHistories(range(5, 7)));
 });
