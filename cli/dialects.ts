@@ -1,7 +1,7 @@
 /** The doctor's checks of the routes for other projects' clients. Each is one exchange on a socket. */
 import { request } from "../client/service.ts";
 import { randomId } from "../protocol/bytes.ts";
-import { assignPeerId } from "../protocol/names.ts";
+import { assignPeerId, segmentOf } from "../protocol/names.ts";
 import type { Target } from "./target.ts";
 
 type Frame = Record<string, unknown>;
@@ -52,7 +52,7 @@ export async function exchange(
   { path, say, isAnswer }: Exchange,
   signal: AbortSignal,
 ): Promise<string> {
-  const route = path(encodeURIComponent(space).replace(/^[.~]/, "~$&"));
+  const route = path(segmentOf(space));
   // A refused upgrade does not say why. A plain request that passes the gate is a `bad_request`.
   await request(target.url + route, target).catch((error) => {
     if (error.code !== "bad_request") throw error;

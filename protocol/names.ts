@@ -24,8 +24,10 @@ export const covers = (scope: string, room: string): boolean =>
   scope.endsWith("*") ? room.startsWith(scope.slice(0, -1)) : room === scope;
 
 /** URL parsers resolve the segments "." and "..", escaped or not, so a "~" may guard any name. */
+export const segmentOf = (name: string): string => encodeURIComponent(name).replace(/^[.~]/, "~$&");
+
 export const roomPath = (name: unknown): string =>
-  `/v1/rooms/${encodeURIComponent(checkName(name, "room name")).replace(/^[.~]/, "~$&")}`;
+  `/v1/rooms/${segmentOf(checkName(name, "room name"))}`;
 
 export function nameFromSegment(segment: string, what: string): string {
   let name: string;

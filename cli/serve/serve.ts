@@ -35,8 +35,9 @@ function readSettings(env: NodeJS.ProcessEnv): {
   access: string;
 } {
   const set = SETTINGS.flatMap((name) => (env[name] === undefined ? [] : [[name, env[name]]]));
-  const access = ACCESS[accessOf(readConfig(Object.fromEntries(set)))];
-  readIceConfig(Object.fromEntries(set));
+  const settings = Object.fromEntries(set);
+  const access = ACCESS[accessOf(readConfig(settings))];
+  readIceConfig(settings);
   const missed = nearMisses(env);
   for (const { message } of missed) console.warn(`Warning: ${message}`);
   return {
