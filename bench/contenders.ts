@@ -5,11 +5,11 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { PartySocket } from "partysocket";
-import { io } from "socket.io-client";
 import { WebSocket } from "ws";
 import * as today from "../client/index.ts";
 import { importReleased, releasedPath } from "../test/released/index.ts";
 import { startServer } from "../test/support/server.ts";
+import { jetStream, mosquitto } from "./brokers.ts";
 
 /** The others have one way to send: to everyone else in the room. */
 const relayed = (send, close) => ({ send, sendLive: send, broadcast: send, close });
@@ -53,14 +53,15 @@ async function signalbox(entry = "worker/index.ts", client = today) {
 }
 
 /** A Worker whose object `Relay` is reached through PartySocket. */
-async function relayObject(entry, compatibilityFlags) {
+async function relayObject(entry) {
   const server = await startServer(
     {},
     {
       entry,
       worker: {
         durableObjects: { Relay: { className: "Relay", useSQLite: true } },
-        compatibilityFlags,
+        // Our wrangler.toml sets this. PartyServer's docs do not mention it, and it helps that as much.
+        compatibilityFlags: ["no_web_socket_compression"],
       },
     },
   );
@@ -75,27 +76,6 @@ async function relayObject(entry, compatibilityFlags) {
       await once(socket, "open");
       return relayed(
         (data) => socket.send(data),
-        () => socket.close(),
-      );
-    },
-  };
-}
-
-async function socketIo() {
-  const { port, stop } = await startProcess("servers/socketio.ts");
-  return {
-    stop,
-    async join(room, _id, onData, greet) {
-      const query = { room, ...(greet && { greet }) };
-      const socket = io(`http://127.0.0.1:${port}`, {
-        query,
-        transports: ["websocket"],
-        forceNew: true,
-      });
-      socket.on("data", onData);
-      await once(socket, "connect");
-      return relayed(
-        (data) => socket.emit("data", data),
         () => socket.close(),
       );
     },
@@ -119,23 +99,21 @@ async function plainWs() {
 }
 
 const PARTY = "bench/servers/party.ts";
-/** Our wrangler.toml sets this. PartyServer's docs do not mention it, and it helps that as much. */
-const UNCOMPRESSED = ["no_web_socket_compression"];
+const BARE = "bench/servers/bare.ts";
+const SYNCED = "synced to disk";
 
-/** `share` shortens the bursts of a slow relay, so that each run lasts about as long. */
+/**
+ * `share` shortens the bursts of a slow relay, so that each run lasts about as long. `done` is what
+ * it has done with a durable message by the time that it confirms it or passes it on.
+ */
 export const CONTENDERS = [
-  { name: "Signalbox", start: signalbox, share: 1, stores: "all but live", frame: "a batch" },
-  { name: "PartyServer", start: () => relayObject(PARTY, []), share: 0.1 },
-  { name: "PartyServer, tuned", start: () => relayObject(PARTY, UNCOMPRESSED), share: 0.2 },
-  { name: "Socket.IO", start: socketIo, share: 0.5 },
+  { name: "Signalbox", start: signalbox, share: 1, done: SYNCED, frame: "a batch" },
+  { name: "PartyServer, tuned", start: () => relayObject(PARTY), share: 0.2 },
   { name: "ws", start: plainWs, share: 1 },
-  {
-    name: "Bare object",
-    start: () => relayObject("bench/servers/bare.ts", UNCOMPRESSED),
-    share: 0.1,
-    stores: "all",
-  },
-].map((contender) => ({ stores: "nothing", frame: "a message", ...contender }));
+  { name: "JetStream", start: jetStream, share: 0.1, done: "written, not synced" },
+  { name: "Mosquitto", start: mosquitto, share: 0.2, done: "kept in memory" },
+  { name: "Bare object", start: () => relayObject(BARE), share: 0.05, done: SYNCED },
+].map((contender) => ({ done: "nothing", frame: "a message", ...contender }));
 
 /** For `--released`: today's client and server beside the released ones. */
 export const VERSIONS = [

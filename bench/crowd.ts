@@ -5,8 +5,11 @@ import { expecting, range, texts, timed } from "./measure.ts";
 const JOINS_AT_ONCE = 25;
 
 /** Connects `size` members to each of `rooms` rooms. */
-export async function gather(url, rooms, size) {
-  const seats = range(rooms * size).map((n) => [`r${Math.floor(n / size)}`, { id: `${n % size}` }]);
+export async function gather(url, rooms, size, prefix = "r") {
+  const seats = range(rooms * size).map((n) => [
+    `${prefix}${Math.floor(n / size)}`,
+    { id: `${n % size}` },
+  ]);
   const members = [];
   while (seats.length) {
     const joins = seats.splice(0, JOINS_AT_ONCE).map((seat) => joinRoom(url, ...seat));

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { startServer, startSignalbox } from "../test/support/server.ts";
 import { gather } from "./crowd.ts";
 import { EXTREMES } from "./extremes.ts";
-import { resetPeak, workerdMemory } from "./memory.ts";
+import { resetPeak, workerdMemory } from "./workerd.ts";
 
 const MESSAGES_EACH = 20;
 const CROWDS = [

@@ -20,7 +20,7 @@ function racesTable(races, contenders) {
   return table(
     ["Work", ...column("name")],
     [
-      ["Stores", ...column("stores")],
+      ["Done before a message is confirmed", ...column("done")],
       ["A frame holds", ...column("frame")],
       ...races.map(({ title, unit, results }) => [
         `${title}: ${unit}`,

@@ -23,6 +23,8 @@ const FINDERS = {
   chromium: findChromium,
   "firefox-esr": findFirefox,
   coturn: () => findProgram("turnserver"),
+  "nats-server": () => findProgram("nats-server"),
+  mosquitto: () => findProgram("mosquitto"),
 };
 
 function installPrograms(wanted) {
@@ -42,7 +44,7 @@ function installPrograms(wanted) {
 installPackages(".");
 if (process.argv.includes("--bench")) {
   installPackages("bench");
-  installPrograms(["chromium"]);
+  installPrograms(["chromium", "nats-server", "mosquitto"]);
 }
 if (process.argv.includes("--test-tools")) {
   installPackages("test/dialects/published", "--ignore-scripts");

@@ -2,8 +2,8 @@ import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
 export const findProgram = (name) =>
-  (process.env.PATH ?? "")
-    .split(delimiter)
+  // Debian keeps servers in /usr/sbin, which is on root's path alone.
+  [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin"]
     .map((folder) => join(folder, name))
     .find(existsSync);
 

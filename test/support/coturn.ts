@@ -1,18 +1,8 @@
 import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { rmSync } from "node:fs";
-import { connect, createServer } from "node:net";
 import { findProgram } from "../../scripts/programs.mjs";
-import { sleep } from "./fixtures.ts";
+import { freePort, untilListening } from "./programs.ts";
 import { temporaryFolder } from "./server.ts";
-
-async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
-}
 
 /** A real coturn on loopback, which relays to loopback alone. */
 export async function startCoturn(secret) {
@@ -22,15 +12,7 @@ export async function startCoturn(secret) {
     --denied-peer-ip=0.0.0.0-126.255.255.255 --denied-peer-ip=128.0.0.0-255.255.255.255
     --log-file=stdout --pidfile=${folder}/pid --db=${folder}/db`;
   const coturn = spawn(findProgram("turnserver"), flags.split(/\s+/), { stdio: "ignore" });
-  for (let listening = false; !listening; await sleep(50)) {
-    if (coturn.exitCode !== null) throw new Error("coturn did not start");
-    const probe = connect(port, "127.0.0.1");
-    listening = await once(probe, "connect").then(
-      () => true,
-      () => false,
-    );
-    probe.destroy();
-  }
+  await untilListening(coturn, port);
   return {
     url: `turn:127.0.0.1:${port}`,
     close() {

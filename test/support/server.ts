@@ -94,6 +94,8 @@ export async function startServer(
       await server.stop();
       if (!folder) rmSync(storage, { recursive: true, force: true });
     },
+    /** It needs the option `inspectorPort`. */
+    inspectorUrl: async () => `${await miniflare.getInspectorURL()}core:user:${config.name}`,
     /** Makes an object hibernate now. */
     evict: (name, className = "Room") =>
       miniflare

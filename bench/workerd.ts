@@ -1,4 +1,4 @@
-// The memory of this process's workerd. Nothing is known where there is no /proc.
+// The memory and CPU time of this process's workerd. Nothing is known where there is no /proc.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 
 function workerdFolder() {
@@ -23,4 +23,15 @@ export function workerdMemory() {
 export function resetPeak() {
   const folder = workerdFolder();
   if (folder) writeFileSync(`${folder}/clear_refs`, "5");
+}
+
+export function workerdCpuMs() {
+  const folder = workerdFolder();
+  if (!folder) return Number.NaN;
+  // User and system time, in hundredths of a second.
+  const [user, system] = readFileSync(`${folder}/stat`, "utf8")
+    .split(" ")
+    .slice(13, 15)
+    .map(Number);
+  return 10 * (user + system);
 }
