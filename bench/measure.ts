@@ -15,20 +15,24 @@ export function quantile(values, q) {
   return (sorted[Math.floor(at)] + sorted[Math.ceil(at)]) / 2;
 }
 
-/** A reader that must get exactly `messages`, in order. `upTo(n)` resolves when n have come. */
+/** A reader that must get exactly `messages`, in order. `upTo(n)` gives the time when n had come. */
 export function expecting(messages) {
   let count = 0;
   let waiter = null;
   let wrong = 0;
+  let arrivedAt = 0;
   return {
     onData(data) {
       const expected = messages[count++];
       if (typeof data === "string" ? data !== expected : Buffer.compare(data, expected)) wrong++;
+      if (count !== waiter?.count && count > 1) return;
+      arrivedAt = performance.now();
       if (count === waiter?.count) waiter.resolve();
     },
     async upTo(wanted = messages.length) {
       if (count < wanted) await new Promise((resolve) => (waiter = { count: wanted, resolve }));
       assert.ok(!wrong && count === wanted, "A message was lost, changed, repeated or overtaken");
+      return arrivedAt;
     },
   };
 }

@@ -5,7 +5,7 @@ import { startProfiler, WORK } from "./profiled-work.ts";
 const [work, role, url] = process.argv.slice(2);
 const inspector = new Session();
 inspector.connect();
-let run;
+let run = null;
 
 async function obey({ prepare, profiled }) {
   if (prepare) {

@@ -34,12 +34,10 @@ const lone = (relay, how, count, size = 1) =>
   inRoom(relay, TEXTS, size, async (sender, arrival) => {
     const times = [];
     for (const n of range(count)) {
-      times.push(
-        await timed(() => {
-          sender[how](TEXTS[n]);
-          return arrival(n + 1);
-        }),
-      );
+      const arrivals = arrival(n + 1);
+      const started = performance.now();
+      sender[how](TEXTS[n]);
+      times.push(Math.max(...(await arrivals)) - started);
       await sleep(4);
     }
     return { "ms, median": quantile(times, 0.5), "ms, p99": quantile(times, 0.99) };
@@ -55,8 +53,7 @@ async function firstMessage(relay) {
     const { onData, upTo } = expecting(["hello"]);
     const started = performance.now();
     const member = await relay.join(room, `${n}`, onData, "1");
-    await upTo();
-    times.push(performance.now() - started);
+    times.push((await upTo()) - started);
     await member.close();
   }
   await host.close();

@@ -13,7 +13,11 @@ export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
 export const isWellFormed = (text: string): boolean =>
   (text as { isWellFormed?(): boolean }).isWellFormed?.() ?? !/\p{Surrogate}/u.test(text);
 
-export const tagOf = (value: unknown): string => ({}).toString.call(value).slice(8, -1);
+export function tagOf(value: unknown): string {
+  const tag = {}.toString.call(value);
+  // By far the commonest, and so worth sparing a new string.
+  return tag === "[object Object]" ? "Object" : tag.slice(8, -1);
+}
 
 /** A view of the value's bytes, if it is a buffer or any view of one. */
 export function viewOf(value: unknown): Bytes | undefined {

@@ -21,6 +21,11 @@ export const MARKER_HEADER = "Signalbox-Protocol";
 /** What came after the first release. Each end uses one only if the other has named it. */
 export const FEATURES = ["parts", "last", "polls", "sync", "feeds"] as const;
 export type Feature = (typeof FEATURES)[number];
+/**
+ * What an HTTP request brings. With the feature "turns" uploads bring packets too, and since two
+ * answers may then overtake each other, those that hold any are numbered from 0.
+ */
+export type HttpAnswer = Bytes[] | { turn: number; packets: Bytes[] };
 /** How many sessions may share one poll. */
 export const MAX_SHARED_POLLS = 30;
 

@@ -3,6 +3,8 @@ import { SignalboxError } from "./errors.ts";
 
 /** Gives the name in the form in which names are compared, or says what is wrong with it. */
 export function checkName(name: unknown, what: string, maxBytes = 256): string {
+  // ASCII is in that form already, and has a byte for each character.
+  if (typeof name === "string" && name.length <= maxBytes && /^[ -~]+$/.test(name)) return name;
   const normal = typeof name === "string" && isWellFormed(name) ? name.normalize() : "";
   if (!normal || toUtf8(normal).length > maxBytes) {
     throw new SignalboxError("bad_name", `The ${what} must be text of 1 to ${maxBytes} bytes`);

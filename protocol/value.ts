@@ -26,33 +26,33 @@ export function encodeParts(root: unknown): Bytes[] {
   const blobs: Bytes[] = [];
   let offset = 0;
 
-  function write(given: unknown, depth: number): string {
+  /** A copy that JSON carries exactly, so that one native call can write all of it. */
+  function prepare(given: unknown, depth: number): unknown {
     if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
+    if (typeof given === "string") return given[0] === "\0" ? `\0${given}` : given;
+    if (given === null || typeof given === "boolean" || Number.isFinite(given)) return given;
+    const type = tagOf(given);
     // Bytes come first, because Node's Buffer has a toJSON.
-    const bytes = viewOf(given);
+    const bytes = type === "Object" || type === "Array" ? undefined : viewOf(given);
     if (bytes) {
       blobs.push(bytes);
       offset += bytes.length;
-      return `"\\u0000${offset - bytes.length}:${bytes.length}"`;
+      return `\0${offset - bytes.length}:${bytes.length}`;
     }
-    const value = given as { toJSON?: unknown } | null;
-    if (typeof value?.toJSON === "function") return write(value.toJSON(), depth + 1);
-    if (typeof given === "string") return JSON.stringify(given[0] === "\0" ? `\0${given}` : given);
-    if (value === null || typeof given === "boolean" || Number.isFinite(given)) return `${given}`;
-    if (Array.isArray(value)) return `[${Array.from(value, (item) => write(item, depth + 1))}]`;
+    const value = given as { toJSON?: unknown } | undefined;
+    if (typeof value?.toJSON === "function") return prepare(value.toJSON(), depth + 1);
+    if (Array.isArray(value)) return [...value].map((item) => prepare(item, depth + 1));
 
-    const type = tagOf(value);
     if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
-    let text = "";
-    for (const [key, item] of Object.entries(value)) {
-      if (item !== undefined)
-        text += `${text && ","}${JSON.stringify(key)}:${write(item, depth + 1)}`;
+    const copy: Record<string, unknown> = { ...value };
+    for (const key of Object.keys(copy)) {
+      if (copy[key] !== undefined) copy[key] = prepare(copy[key], depth + 1);
     }
-    return `{${text}}`;
+    return copy;
   }
 
   try {
-    const json = write(root, 0);
+    const json = JSON.stringify(prepare(root, 0));
     return [toUtf8(blobs.length ? `${json}\n` : json), ...blobs];
   } catch (cause) {
     throw coded(cause, "bad_value", "Unreadable value");
@@ -103,7 +103,11 @@ export function decodeValue(
         for (let i = 0; i < value.length; i++) value[i] = revive(value[i], depth + 1);
       } else if (value && typeof value === "object") {
         const holder = value as Record<string, unknown>;
-        for (const key of Object.keys(holder)) holder[key] = revive(holder[key], depth + 1);
+        for (const key in holder) {
+          const item = holder[key];
+          const revived = revive(item, depth + 1);
+          if (revived !== item) holder[key] = revived;
+        }
       }
       return value;
     };

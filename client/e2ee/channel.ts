@@ -139,6 +139,7 @@ export class SecureChannel {
       throw new SignalboxError("too_large", "The peer sent more than a channel holds unread");
     }
     if (frame.type === "part") return;
-    handled.push(deliverBatch(this.incoming, concat(this.#parts.splice(0))));
+    const parts = this.#parts.splice(0);
+    handled.push(deliverBatch(this.incoming, parts.length > 1 ? concat(parts) : frame.body));
   }
 }

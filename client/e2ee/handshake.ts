@@ -3,7 +3,7 @@ import type { RecipientContext, SenderContext } from "@hpke/core";
 import { type Bytes, concat, sha256, toHex } from "../../protocol/bytes.ts";
 import { type Frame, type FrameType, failure, headerOf, isSame } from "./frames.ts";
 import type { Mode } from "./modes.ts";
-import { exportPublic, importPublic, KEY_BYTES, labelled, suite } from "./suite.ts";
+import { exportPublic, getSuite, importPublic, KEY_BYTES, labelled } from "./suite.ts";
 
 const NOTHING: Bytes = /* @__PURE__ */ new Uint8Array();
 
@@ -43,7 +43,8 @@ export class Handshake {
 
   /** Gives our key frame. */
   async begin(): Promise<Bytes> {
-    this.#pair = await suite.kem.generateKeyPair();
+    const { kem } = await getSuite();
+    this.#pair = await kem.generateKeyPair();
     return this.plain(
       "key",
       Uint8Array.of(modeByte(this.#mode), ...(await exportPublic(this.#pair))),
@@ -104,6 +105,7 @@ export class Handshake {
     const theirs = concat([this.peer, theirKey, auth?.theirs ?? NOTHING]);
     this.#out.info = labelled("channel", Uint8Array.of(id), ours, theirs, context);
     this.#in.info = labelled("channel", Uint8Array.of(id), theirs, ours, context);
+    const suite = await getSuite();
     this.#sender = await suite.createSenderContext({
       recipientPublicKey: await importPublic(theirKey),
       info: this.#out.info,
@@ -122,6 +124,7 @@ export class Handshake {
       // The commitment covers both addresses and the context, so this is also where a wrong one shows.
       throw failure(auth || context ? "wrong_key" : "tampered");
     }
+    const suite = await getSuite();
     this.#recipient = await suite.createRecipientContext({
       recipientKey: this.#pair as CryptoKeyPair,
       enc,

@@ -3,7 +3,7 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { deriveIdBytes } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
 import { attach, attached, requireWebCrypto } from "../host.ts";
-import { exportPublic, KEY_BYTES, labelled, suite } from "./suite.ts";
+import { exportPublic, getSuite, KEY_BYTES, labelled } from "./suite.ts";
 import { fromText, toText } from "./text.ts";
 
 export interface Identity {
@@ -45,7 +45,8 @@ async function fromExport(text: string): Promise<Identity> {
       root,
       256,
     );
-  const pair = await suite.kem.deriveKeyPair(await derive("identity key"));
+  const { kem } = await getSuite();
+  const pair = await kem.deriveKeyPair(await derive("identity key"));
   const inboxSecret = toBase64Url(new Uint8Array(await derive("inbox secret")));
   const address = concat([await exportPublic(pair), await deriveIdBytes(inboxSecret)]);
   const identity = { address: toText("address", address), export: () => toText("identity", seed) };

@@ -3,7 +3,7 @@ import { type Bytes, concat } from "../../protocol/bytes.ts";
 import { type ErrorBody, SignalboxError } from "../../protocol/errors.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Secrets } from "./identity.ts";
-import { importPublic, KEY_BYTES, labelled, suite, VERSION } from "./suite.ts";
+import { getSuite, importPublic, KEY_BYTES, labelled, VERSION } from "./suite.ts";
 import { fromText, toText } from "./text.ts";
 
 const HEADER = /* @__PURE__ */ Uint8Array.of(VERSION);
@@ -41,6 +41,7 @@ export const repeated = (): SignalboxError =>
   new SignalboxError("tampered", "Skipped a letter that has come before");
 
 async function seal(to: Bytes, info: Bytes, text: Bytes, sender?: Secrets): Promise<Bytes> {
+  const suite = await getSuite();
   const recipientPublicKey = await importPublic(to);
   const params = { recipientPublicKey, info, ...(sender && { senderKey: sender.pair }) };
   const { enc, ct } = await suite.seal(params, text, HEADER).catch(() => {
@@ -50,6 +51,7 @@ async function seal(to: Bytes, info: Bytes, text: Bytes, sender?: Secrets): Prom
 }
 
 async function open(own: Secrets, info: Bytes, sealed: Bytes, sender?: Bytes): Promise<Bytes> {
+  const suite = await getSuite();
   const params = {
     recipientKey: own.pair,
     enc: sealed.slice(0, KEY_BYTES),

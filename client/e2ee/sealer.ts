@@ -15,6 +15,8 @@ interface Batch extends Deferred {
   writer: BatchWriter;
   /** Sealing has begun, so it takes no more. */
   begun?: boolean;
+  /** The size of its last message. */
+  stride: number;
 }
 
 export interface SealerEvents {
@@ -40,11 +42,15 @@ export class Sealer {
   /** Copies the data. The promise is that of the transport's `send`. */
   send(data: unknown): Promise<void> {
     const last = lastOf(this.#batches);
-    const open = last && !last.begun && last.writer.size < PART_BYTES;
-    const batch = open ? last : { ...deferred(), writer: new BatchWriter() };
+    const waiting = last?.begun ? undefined : last;
+    // A batch that spilt over would need a second frame, so it ends before one more like its last.
+    const open = waiting && waiting.writer.size + waiting.stride <= PART_BYTES;
+    const capacity = waiting && Math.min(waiting.writer.size, PART_BYTES) + 4096;
+    const batch = open ? waiting : { ...deferred(), writer: new BatchWriter(capacity), stride: 0 };
     const before = batch.writer.size;
     batch.writer.add(data, NO_LABEL, MAX_MESSAGE_BYTES);
-    this.buffered += batch.writer.size - before;
+    batch.stride = batch.writer.size - before;
+    this.buffered += batch.stride;
     if (!open) this.#batches.push(batch);
     this.#last = batch.promise;
     this.pump();
@@ -84,7 +90,7 @@ export class Sealer {
     const sent: unknown[] = [];
     for (const [at, part] of slicesOf(bytes, PART_BYTES)) {
       const type = at + PART_BYTES < bytes.length ? "part" : "data";
-      const frame = await handshake.seal(type, part.slice());
+      const frame = await handshake.seal(type, part);
       if (this.#events.ready() !== handshake || this.#batches[0] !== batch) return;
       sent.push(this.#events.send(frame));
     }

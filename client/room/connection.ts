@@ -150,7 +150,7 @@ export class Connection {
       ...this.#events.hello(),
       attempt: this.#attempt.number,
       lease,
-      features: ["parts"],
+      features: ["parts", "turns"],
     };
     let line: Line;
     try {

@@ -40,6 +40,8 @@ export class Dispatcher {
   received = 0;
   /** Numbers that have arrived and are not yet handled, in rising order. */
   readonly #open = new Set<number>();
+  /** The number that is being handed over. Most are handled at once, and so never become open. */
+  #inHand: number | undefined;
   /** Handled, and not yet confirmed by the server. The first `#acking` are on their way. */
   #done: Range[] = [];
   #acking = 0;
@@ -66,7 +68,7 @@ export class Dispatcher {
 
   /** Every message up to this number has been handled. */
   get deliveredUpTo(): number {
-    const [oldest = this.received + 1] = this.#open;
+    const [oldest = this.#inHand ?? this.received + 1] = this.#open;
     return oldest - 1;
   }
 
@@ -118,8 +120,8 @@ export class Dispatcher {
         if (seq <= this.received || this.#closed) return;
         this.received = seq;
         if (kind === KIND_GONE) return;
-        this.#open.add(seq);
       }
+      this.#inHand = seq;
       let message: Message;
       try {
         const route =
@@ -135,9 +137,12 @@ export class Dispatcher {
         this.#report(
           new SignalboxError("bad_value", `Skipped an unreadable message from ${from}`, cause),
         );
+        this.#inHand = undefined;
         return this.#handled(this.life, seq);
       }
-      this.#dispatch(message, label === start || this.#ignoreLabels);
+      const handled = this.#dispatch(message, label === start || this.#ignoreLabels);
+      if (seq && !handled) this.#open.add(seq);
+      this.#inHand = undefined;
     });
   }
 
@@ -162,21 +167,23 @@ export class Dispatcher {
     this.#closed = true;
   }
 
-  #dispatch(message: Message, plain: boolean): void {
-    if (this.#closed) return;
+  /** Says whether the message has been handled by now. */
+  #dispatch(message: Message, plain: boolean): boolean {
+    if (this.#closed) return false;
     const { route, data, info, life } = message;
     const channel = this.#routes.get(route);
     const room = plain ? this.#routes.get("") : undefined;
     if (this.#releasing || !(channel || room)) {
       if (info.seq || this.#releasing) this.#held.push([message, plain]);
       if (info.seq && !this.#releasing) this.#unclaimed.emit(route, info.from);
-      return;
+      return false;
     }
     if (this.#gaps.length) this.#tellGaps();
     const first = channel?.emit(data, info);
     const second = room?.emit(data, info);
     if (first || second) Promise.all([first, second]).then(() => this.#handled(life, info.seq));
     else this.#handled(life, info.seq);
+    return !first && !second;
   }
 
   /** Waits for the end of the tick, in which the app may well add its other listeners. */

@@ -22,7 +22,7 @@ export interface PresenceEvent<Meta = Data> extends Peer<Meta> {
 export class Roster {
   readonly peers = new Map<string, Peer>();
   readonly listeners: Listeners<[PresenceEvent]>;
-  /** Each peer's `meta` and user as they came, by which a change is known. */
+  /** Each `meta` as it came, by which a change is known. */
   readonly #encoded = new Map<string, string>();
   /** Peers whose connection broke, or whom a snapshot lacked. Most are back in a moment. */
   readonly #leaving = new Map<string, Timer>();
@@ -38,21 +38,22 @@ export class Roster {
   }
 
   snapshot(entries: PeerEntry[]): void {
-    const present = new Set(entries.map(({ id }) => id));
-    for (const [id, { lastSeen }] of this.peers)
-      if (!present.has(id)) this.left(id, lastSeen, GRACE_MS);
+    const absent = new Map(this.peers);
+    for (const { id } of absent.size ? entries : []) absent.delete(id);
+    for (const [id, { lastSeen }] of absent) this.left(id, lastSeen, GRACE_MS);
     for (const entry of entries) this.here(entry);
   }
 
-  here({ id, user, meta, lastSeen }: PeerEntry): void {
-    const known = this.#encoded.get(id);
-    const peer = { ...(user && { user }), meta: meta && decodeValue(meta), lastSeen };
-    const encoded = `${meta} ${user ?? ""}`;
-    clearTimeout(this.#leaving.get(id));
-    this.#leaving.delete(id);
-    this.#encoded.set(id, encoded);
+  here({ id, user, meta: bytes, lastSeen }: PeerEntry): void {
+    const known = this.peers.get(id);
+    const [meta, encoded] = [bytes && decodeValue(bytes), bytes?.join()];
+    const peer = user ? { user, meta, lastSeen } : { meta, lastSeen };
+    const changed = !known || known.user !== user || this.#encoded.get(id) !== encoded;
+    if (known) this.#forget(id);
+    if (encoded) this.#encoded.set(id, encoded);
     this.peers.set(id, peer);
-    if (known !== encoded) this.listeners.emit({ type: known ? "update" : "join", id, ...peer });
+    if (changed && this.listeners.size)
+      this.listeners.emit({ type: known ? "update" : "join", id, ...peer });
   }
 
   left(id: string, lastSeen: number, grace: number): void {
@@ -63,8 +64,8 @@ export class Roster {
         id,
         setTimeout(() => this.left(id, lastSeen, 0), grace),
       );
-    clearTimeout(this.#leaving.get(id));
-    for (const map of [this.#leaving, this.#encoded, this.peers]) map.delete(id);
+    this.#forget(id);
+    this.peers.delete(id);
     this.listeners.emit({ type: "leave", id, ...peer, lastSeen });
   }
 
@@ -94,5 +95,11 @@ export class Roster {
     this.#dueAt = undefined;
     for (const timer of [this.#timer, ...this.#leaving.values()]) clearTimeout(timer);
     this.#leaving.clear();
+  }
+
+  #forget(id: string): void {
+    clearTimeout(this.#leaving.get(id));
+    this.#leaving.delete(id);
+    this.#encoded.delete(id);
   }
 }

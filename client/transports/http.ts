@@ -1,6 +1,6 @@
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
-import { MAX_ITEMS, PACKET_BYTES } from "../../protocol/frames.ts";
+import { type HttpAnswer, MAX_ITEMS, PACKET_BYTES } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { now } from "../host.ts";
 import { type RequestOptions, requestValue, unreachable } from "../service.ts";
@@ -15,6 +15,10 @@ const LINGER_MS = 5000;
 const INTERRUPTION = /* @__PURE__ */ encodeValue([{ type: "probe", tag: 0 }]);
 
 type Opened = { session: string; packets: Bytes[] };
+
+const packetsOf = (answer: HttpAnswer): Bytes[] =>
+  Array.isArray(answer) ? answer : answer.packets;
+const isAnswer = (answer: HttpAnswer): boolean => Array.isArray(packetsOf(answer));
 
 /** As many packets as make one upload, and at least one. */
 function takeUpload(queue: Bytes[]): Bytes[] {
@@ -31,6 +35,9 @@ export function httpTransport(plan: TransportPlan): Transport {
   const { url, options } = plan;
   const requests = new Set<AbortController>();
   const queue: Bytes[] = [];
+  /** Answers that have come before their turn. */
+  const early = new Map<number, Bytes[]>();
+  let turn = 0;
   let session: string | undefined;
   let polls = 0;
   let uploads = 0;
@@ -62,6 +69,15 @@ export function httpTransport(plan: TransportPlan): Transport {
     for (const packet of packets) plan.heard(packet);
   }
 
+  function hearInTurn(answer: HttpAnswer): void {
+    if (Array.isArray(answer)) hear(answer);
+    else early.set(answer.turn, answer.packets);
+    for (let packets = early.get(turn); packets; packets = early.get(turn)) {
+      early.delete(turn++);
+      hear(packets);
+    }
+  }
+
   const fail = (error: SignalboxError): void =>
     plan.failed(error, { livedMs: heard && heard.last - heard.first });
 
@@ -73,22 +89,26 @@ export function httpTransport(plan: TransportPlan): Transport {
     for (let busy = false; !closed; ) {
       const n = ++polls;
       const body = encodeValue({ session, n });
-      const alone = (): Promise<Bytes[]> =>
-        post("poll", Array.isArray, { body, waitMs: POLL_WAIT_MS });
-      const packets = await sharePoll(plan, { session, n, busy, interrupt }, alone);
+      const alone = (): Promise<HttpAnswer> =>
+        post("poll", isAnswer, { body, waitMs: POLL_WAIT_MS });
+      const answer = await sharePoll(plan, { session, n, busy, interrupt }, alone);
+      const packets = packetsOf(answer);
       // The echo of an interruption is not work.
       busy = packets.some(({ length }) => length > INTERRUPTION.length);
       if (!packets.length) plan.heard();
-      hear(packets);
+      hearInTurn(answer);
     }
   }
 
   async function upload(): Promise<void> {
     while (queue.length) {
-      const body = encodeValue({ session, n: ++uploads, packets: takeUpload(queue) });
+      const packets = takeUpload(queue);
+      const interrupts = packets.includes(INTERRUPTION);
+      const body = encodeValue({ session, n: ++uploads, packets, interrupts });
       const keepalive = closed && body.length < KEEPALIVE_BYTES;
-      // Only the farewell counts. The first release puts mail before it, out of turn with the polls.
-      hear((await post<Bytes[]>("send", Array.isArray, { body, keepalive })).slice(-1));
+      const answer = await post("send", isAnswer, { body, keepalive });
+      // Without a turn only the farewell counts. The first release puts mail before it.
+      hearInTurn(Array.isArray(answer) ? answer.slice(-1) : answer);
     }
     uploading = undefined;
   }
@@ -99,7 +119,7 @@ export function httpTransport(plan: TransportPlan): Transport {
     uploading ??= Promise.resolve().then(upload).catch(fail);
   }
 
-  /** Any answer from the room ends a poll, and a probe gets one. */
+  /** A probe gets an echo, which is left to end the poll. */
   const interrupt = (): void => send(INTERRUPTION);
 
   poll().catch(fail);

@@ -4,7 +4,7 @@
  */
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { ErrorBody } from "../../protocol/errors.ts";
-import { MAX_SHARED_POLLS, POLL_MS } from "../../protocol/frames.ts";
+import { type HttpAnswer, MAX_SHARED_POLLS, POLL_MS } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { afterPromises, type Deferred, deferred } from "../events.ts";
 import { fromBody, requestValue, unreachable } from "../service.ts";
@@ -22,7 +22,7 @@ interface Poll {
   interrupt(): void;
 }
 
-type Rider = Poll & Deferred<Bytes[]> & { plan: TransportPlan };
+type Rider = Poll & Deferred<HttpAnswer> & { plan: TransportPlan };
 type Answer = { answer: Bytes } | { error: ErrorBody };
 
 interface Deployment {
@@ -51,7 +51,7 @@ async function pollFor(riders: Rider[], ended: () => void): Promise<void> {
     const answers = await requestValue(`${url}/polls`, options, isRight, init).finally(ended);
     for (const [i, each] of answers.entries()) {
       if ("error" in each) riders[i]?.reject(fromBody(each.error));
-      else riders[i]?.resolve(decodeValue(each.answer, true) as Bytes[]);
+      else riders[i]?.resolve(decodeValue(each.answer, true) as HttpAnswer);
     }
   } catch (cause) {
     // A refusal of the first rider's token is no reason for the others to give up.
@@ -85,8 +85,8 @@ async function shuttle(deployment: Deployment): Promise<void> {
 export function sharePoll(
   plan: TransportPlan,
   poll: Poll,
-  alone: () => Promise<Bytes[]>,
-): Promise<Bytes[]> {
+  alone: () => Promise<HttpAnswer>,
+): Promise<HttpAnswer> {
   if (!globalThis.location || !plan.serverHas("polls")) return alone();
   const deployment = deployments.get(plan.base) ?? {
     alone: new Set<Poll>(),
@@ -105,7 +105,7 @@ export function sharePoll(
     deployment.alone.add(poll);
     return alone().finally(() => deployment.alone.delete(poll));
   }
-  const rider = { ...poll, ...deferred<Bytes[]>(), plan };
+  const rider = { ...poll, ...deferred<HttpAnswer>(), plan };
   deployment.waiting.push(rider);
   if (deployment.recall) deployment.recall();
   else shuttle(deployment);

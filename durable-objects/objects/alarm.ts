@@ -2,15 +2,20 @@ import { report } from "../shared/faults.ts";
 
 /**
  * An object that stores anything always has an alarm. But the platform drops one whose handler has
- * thrown on every retry, so each event looks for it. Looking takes a microsecond and writes nothing.
+ * thrown on every retry, so events look for it. That writes nothing. Gives the time until which it
+ * cannot be lost, since it is not due.
  */
 export async function restoreLostAlarm(
   storage: DurableObjectStorage,
   hasStorage: () => boolean,
-): Promise<void> {
+): Promise<number> {
   try {
-    if ((await storage.getAlarm()) === null && hasStorage()) await storage.setAlarm(Date.now());
+    const time = await storage.getAlarm();
+    if (time !== null) return time;
+    if (!hasStorage()) return Infinity;
+    await storage.setAlarm(Date.now());
   } catch (error) {
     report(error, "alarm");
   }
+  return 0;
 }

@@ -6,9 +6,9 @@ import type { Statistics } from "../../protocol/statistics.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import type { Answer } from "../dialects/dialect.ts";
 import { answer, type Question, type Terms, type Ticket } from "../dialects/index.ts";
-import type { Sender } from "../rules/log.ts";
 import { RoomRules } from "../rules/room-rules.ts";
 import type { Host, SqlValue } from "../rules/store.ts";
+import type { Opener } from "../sessions/polling.ts";
 import { type Entrance, heartbeatOf, Switchboard } from "../sessions/switchboard.ts";
 import { attempt, type Outcome } from "../shared/faults.ts";
 import { ENTRANCE_HEADER } from "../shared/headers.ts";
@@ -20,6 +20,8 @@ export type { Answer, Entrance, Question, Terms, Ticket };
 
 export class Room extends DurableObject<Variables> {
   #board: Switchboard;
+  /** Until then, frames need not look for the alarm. Setting it makes this unknown. */
+  #alarm = { safeUntil: 0 };
 
   constructor(ctx: DurableObjectState, env: Variables) {
     super(ctx, env);
@@ -40,7 +42,8 @@ export class Room extends DurableObject<Variables> {
   }
 
   override webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): void | Promise<void> {
-    return this.#active().message(socket, typeof data === "string" ? data : new Uint8Array(data));
+    const board = Date.now() < this.#alarm.safeUntil ? this.#board : this.#active();
+    return board.message(socket, typeof data === "string" ? data : new Uint8Array(data));
   }
 
   override webSocketClose(socket: WebSocket, code: number): void {
@@ -58,12 +61,14 @@ export class Room extends DurableObject<Variables> {
 
   // Answers are encoded here, because RPC would copy the whole buffer behind each view of bytes.
 
-  openSession(ticket: Ticket & { params: Sender }): Bytes {
+  openSession(ticket: Ticket & { params: Opener }): Bytes {
     return encodeValue(this.#active().polling.open(ticket, ticket.params));
   }
 
-  upload(session: string, n: number, packets: Bytes[]): Outcome<Bytes> {
-    return attempt(() => encodeValue(this.#active().polling.upload(session, n, packets)));
+  upload(session: string, n: number, packets: Bytes[], interrupts?: boolean): Outcome<Bytes> {
+    return attempt(() =>
+      encodeValue(this.#active().polling.upload(session, n, packets, interrupts)),
+    );
   }
 
   ask(question: Question): Outcome<Answer> {
@@ -87,13 +92,19 @@ export class Room extends DurableObject<Variables> {
 
   /** The switchboard, for an event from outside. */
   #active(): Switchboard {
-    void restoreLostAlarm(this.ctx.storage, () => this.#board.rules.hasStorage());
+    const alarm = this.#alarm;
+    void restoreLostAlarm(this.ctx.storage, () => this.#board.rules.hasStorage()).then((time) => {
+      alarm.safeUntil = time;
+    });
     return this.#board;
   }
 
   /** Rebuilds everything in memory from the sockets' attachments. It reads no row. */
   #wake(): Switchboard {
-    return new Switchboard(new RoomRules(hostOf(this.ctx.storage), readLimits(this.env)), this.ctx);
+    const host = hostOf(this.ctx.storage, () => {
+      this.#alarm = { safeUntil: 0 };
+    });
+    return new Switchboard(new RoomRules(host, readLimits(this.env)), this.ctx);
   }
 
   #wipe(): Promise<void> {
@@ -104,13 +115,16 @@ export class Room extends DurableObject<Variables> {
   }
 }
 
-function hostOf(storage: DurableObjectStorage): Host {
+function hostOf(storage: DurableObjectStorage, onAlarmSet: () => void): Host {
   return {
     now: () => Date.now(),
     query: <Row>(sql: string, ...values: SqlValue[]) =>
       storage.sql.exec(sql, ...values).toArray() as Row[],
     transaction: (work) => storage.transactionSync(work),
     size: () => storage.sql.databaseSize,
-    setAlarm: (time) => void storage.setAlarm(Math.ceil(time)),
+    setAlarm(time) {
+      onAlarmSet();
+      void storage.setAlarm(Math.ceil(time));
+    },
   };
 }

@@ -1,10 +1,12 @@
 /** What one mailbox holds, and whose it is. It rests in the member's row. */
+import type { Bytes } from "../../protocol/bytes.ts";
 import type { Range } from "../../protocol/frames.ts";
 import type { Weight } from "./batches.ts";
+import type { Entry } from "./log.ts";
 import { addShare, type Shares, shareOf } from "./shares.ts";
 
 export interface Holding {
-  /** The charge and the number of all messages in the log, the `handled` ones included. */
+  /** The charge and the number of all its messages, the `handled` ones included. */
   readonly bytes: number;
   readonly messages: number;
   /** The sender who found the mailbox empty. */
@@ -13,6 +15,11 @@ export interface Holding {
   readonly shares: Shares;
   /** Messages that are acknowledged, but whose batch is not yet worth rewriting without them. */
   readonly handled: Range[];
+  /**
+   * A small batch that found the mailbox empty. It is here and not in the log, so that storing it
+   * and letting go of it write one row each.
+   */
+  readonly front?: { readonly entry: Entry; readonly batch: Bytes } | undefined;
 }
 
 export const NOTHING: Holding = { bytes: 0, messages: 0, opener: "", shares: [], handled: [] };
@@ -35,7 +42,7 @@ export function withBatch(holding: Holding, sender: string, batch: Weight, sign:
     shares = addShare(shares, labelKey(sender, label), sign * charge);
   }
   const messages = holding.messages + sign * batch.count;
-  return { bytes, messages, opener: holding.opener || sender, shares, handled: holding.handled };
+  return { ...holding, bytes, messages, opener: holding.opener || sender, shares };
 }
 
 /** Those who hold most. */

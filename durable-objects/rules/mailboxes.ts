@@ -1,4 +1,5 @@
 /** The numbered mailboxes of one room: storing, reading, acknowledging and expiring mail. */
+import type { Bytes } from "../../protocol/bytes.ts";
 import type { Range, RoomEvent } from "../../protocol/frames.ts";
 import { type CheckedBatch, chargesOf, remaining, without } from "./batches.ts";
 import type { Numbering } from "./cursor.ts";
@@ -30,8 +31,13 @@ const REWRITE_AT = 1 / 3;
 /** How many batches that are being acknowledged in pieces have their sizes in memory. */
 const WEIGHED_BATCHES = 2 * MAX_HANDLED_RANGES;
 const EXPIRED_AT_ONCE = 256;
+/** A front batch is written again with each later one, and is in memory for as long as its member. */
+const MAX_FRONT_BYTES = 2048;
 
 const spanOf = ({ first, last }: Entry): Range => [first, last];
+
+const frontOf = ({ front }: Holding, entry: Entry): Holding["front"] =>
+  front?.entry.last === entry.last ? front : undefined;
 
 export class Mailboxes {
   readonly #store: Store;
@@ -56,8 +62,11 @@ export class Mailboxes {
     const first = to.last + 1;
     let { last, holding } = to;
     for (const [entry, bytes] of rowsOf(batch, from, last, at)) {
-      this.#log.insert(to.box, entry, bytes);
+      const inFront = !holding.bytes && bytes.length <= MAX_FRONT_BYTES;
+      if (!inFront) this.#log.insert(to.box, entry, bytes);
       holding = this.#recount(holding, entry, 1);
+      // A copy, since a view would keep all of the packet that it came in.
+      if (inFront) holding = { ...holding, front: { entry, batch: new Uint8Array(bytes) } };
       last = entry.last;
     }
     this.#members.save(to, { ...also, last, holding, activeAt: at });
@@ -74,7 +83,7 @@ export class Mailboxes {
     const [, last] = lost.at(-1) ?? [];
     if (first && last) return { last, size: 0, read: () => ({ type: "gap", first, last }) };
 
-    const entry = this.#log.after(member.box, seq);
+    const entry = this.#after(member, member.holding, seq);
     if (!entry) return undefined;
     if (this.#isExpired(entry)) return "expiring";
     return { last: entry.last, size: entry.charge, read: () => this.#mailOf(member, entry) };
@@ -87,7 +96,7 @@ export class Mailboxes {
   }
 
   oldest(member: Member): Entry | undefined {
-    return member.holding.bytes ? this.#log.after(member.box, 0) : undefined;
+    return this.#after(member, member.holding, 0);
   }
 
   /** Lets go of these messages. */
@@ -98,14 +107,14 @@ export class Mailboxes {
       let done = 0;
       for (const [first, last] of ranges) {
         for (done = Math.max(done, first - 1); holding.bytes && done < last; ) {
-          const entry = this.#log.after(member.box, done);
+          const entry = this.#after(member, holding, done);
           if (!entry || entry.first > last) break;
           holding = this.#takeOut(member, holding, entry, ranges);
           done = entry.last;
         }
       }
       while (holding.handled.length > MAX_HANDLED_RANGES) {
-        const entry = this.#log.after(member.box, (holding.handled[0] as Range)[0] - 1) as Entry;
+        const entry = this.#after(member, holding, (holding.handled[0] as Range)[0] - 1) as Entry;
         holding = this.#rewrite(member, holding, entry);
       }
       const lost = member.lost.length ? ranges.reduce(subtract, member.lost) : member.lost;
@@ -121,10 +130,20 @@ export class Mailboxes {
     let entry = this.oldest(member);
     while (entry && this.#isExpired(entry) && expired.length < EXPIRED_AT_ONCE) {
       expired.push(entry);
-      entry = this.#log.after(member.box, entry.last);
+      entry = this.#after(member, member.holding, entry.last);
     }
     if (expired.length) this.#store.transaction(() => this.#lose(member, expired));
     return { batches: expired.length, more: entry !== undefined && this.#isExpired(entry) };
+  }
+
+  /** The first batch that holds a number above `seq`. */
+  #after({ box }: Member, { front, bytes }: Holding, seq: number): Entry | undefined {
+    if (front && front.entry.last > seq) return front.entry;
+    return bytes > (front?.entry.charge ?? 0) ? this.#log.after(box, seq) : undefined;
+  }
+
+  #contents({ box }: Member, holding: Holding, entry: Entry): Bytes {
+    return frontOf(holding, entry)?.batch ?? this.#log.contents(box, entry);
   }
 
   #lose(member: Member, expired: Entry[]): void {
@@ -132,7 +151,7 @@ export class Mailboxes {
     for (const entry of expired) {
       const kept = isWhole(entry)
         ? [spanOf(entry)]
-        : bounded(remaining(this.#log.contents(member.box, entry), entry.first));
+        : bounded(remaining(this.#contents(member, holding, entry), entry.first));
       const unhandled = within(holding.handled, spanOf(entry)).reduce(subtract, kept);
       lost = bounded(merge([...lost, ...unhandled]));
       holding = this.#remove(member, holding, entry);
@@ -146,7 +165,7 @@ export class Mailboxes {
     const covered = merge([...within(holding.handled, span), ...within(acknowledged, span)]);
     if (`${covered}` === `${span}`) return this.#remove(member, holding, entry);
 
-    const charges = this.#chargesOf(member, entry);
+    const charges = this.#chargesOf(member, holding, entry);
     const handled: Range[] = [];
     let [count, charge] = [0, 0];
     for (const [first, last] of covered) {
@@ -165,22 +184,26 @@ export class Mailboxes {
     return charge >= entry.charge * REWRITE_AT ? this.#rewrite(member, changed, entry) : changed;
   }
 
-  #rewrite({ box }: Member, holding: Holding, entry: Entry): Holding {
+  #rewrite(member: Member, holding: Holding, entry: Entry): Holding {
     const { bytes, ...left } = without(
-      this.#log.contents(box, entry),
+      this.#contents(member, holding, entry),
       entry.first,
       holding.handled,
     );
     const rest = { ...entry, ...left };
-    this.#log.rewrite(box, entry, rest, bytes);
+    const inFront = frontOf(holding, entry);
+    if (!inFront) this.#log.rewrite(member.box, entry, rest, bytes);
+    const front = inFront ? { entry: rest, batch: bytes } : holding.front;
     const handled = subtract(holding.handled, spanOf(entry));
-    return { ...this.#recount(this.#recount(holding, rest, 1), entry, -1), handled };
+    return { ...this.#recount(this.#recount(holding, rest, 1), entry, -1), handled, front };
   }
 
   #remove({ box }: Member, holding: Holding, entry: Entry): Holding {
-    this.#log.remove(box, entry);
+    const inFront = frontOf(holding, entry);
+    if (!inFront) this.#log.remove(box, entry);
+    const front = inFront ? undefined : holding.front;
     const handled = subtract(holding.handled, spanOf(entry));
-    return { ...this.#recount(holding, entry, -1), handled };
+    return { ...this.#recount(holding, entry, -1), handled, front };
   }
 
   #recount(before: Holding, entry: Entry, sign: 1 | -1): Holding {
@@ -189,11 +212,11 @@ export class Mailboxes {
     return after;
   }
 
-  #chargesOf({ box, life }: Member, entry: Entry): Uint32Array {
-    const key = `${life} ${box} ${entry.first} ${entry.count}`;
+  #chargesOf(member: Member, holding: Holding, entry: Entry): Uint32Array {
+    const key = `${member.life} ${member.box} ${entry.first} ${entry.count}`;
     let charges = this.#weighed.get(key);
     if (!charges) {
-      charges = chargesOf(this.#log.contents(box, entry), entry.last - entry.first + 1);
+      charges = chargesOf(this.#contents(member, holding, entry), entry.last - entry.first + 1);
       const [oldest = ""] = this.#weighed.keys();
       if (this.#weighed.size >= WEIGHED_BATCHES) this.#weighed.delete(oldest);
       this.#weighed.set(key, charges);
@@ -201,8 +224,9 @@ export class Mailboxes {
     return charges;
   }
 
-  #mailOf({ box, holding }: Member, entry: Entry): Mail {
-    const whole = { bytes: this.#log.contents(box, entry), first: entry.first };
+  #mailOf(member: Member, entry: Entry): Mail {
+    const { holding } = member;
+    const whole = { bytes: this.#contents(member, holding, entry), first: entry.first };
     const handled = within(holding.handled, spanOf(entry));
     const { bytes, first } = handled.length ? without(whole.bytes, entry.first, handled) : whole;
     return { type: "mail", from: entry.sender, user: entry.user, seq: first, batch: bytes };

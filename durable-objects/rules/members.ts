@@ -46,6 +46,7 @@ interface Row extends Pick<Member, "id" | "box" | "life" | "last" | "client" | "
   stale: number;
   online: number;
   meta: ArrayBuffer | null;
+  front: ArrayBuffer | null;
   /** The fields that have no column, as JSON. */
   more: string;
 }
@@ -79,10 +80,12 @@ export class Members {
   /** Stores the member with these changes. The object itself changes only if that worked. */
   save(member: Member, changes: Partial<Member> = {}): Member {
     const next = { ...member, ...changes };
-    const { holding, lanes, laneHand, since, user, activeAt, readership } = next;
+    const { lanes, laneHand, since, user, activeAt, readership } = next;
+    const { front } = next.holding;
+    const holding = { ...next.holding, front: front?.entry };
     this.#table.write(
-      `REPLACE INTO members (id, box, life, last, lost, reader, stale, client, online, seen, meta, more)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      `REPLACE INTO members (id, box, life, last, lost, reader, stale, client, online, seen, meta, front, more)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
       next.id,
       next.box,
       next.life,
@@ -94,6 +97,7 @@ export class Members {
       Number(next.online),
       next.seen,
       next.meta ?? null,
+      front?.batch ?? null,
       JSON.stringify({ holding, lanes, laneHand, since, user, activeAt, base: readership.base }),
     );
     this.activeAt = Math.max(this.activeAt, next.seen, activeAt);
@@ -101,9 +105,9 @@ export class Members {
     return Object.assign(member, changes);
   }
 
-  /** A mailbox that has become empty is known as such from its log, so that costs no row. */
+  /** A mailbox whose log has become empty is known as such from that, which costs no row. */
   saveHolding(member: Member, holding: Holding): void {
-    if (holding.bytes) this.save(member, { holding });
+    if (holding.bytes || member.holding.front) this.save(member, { holding });
     else member.holding = holding;
   }
 
@@ -117,8 +121,9 @@ export class Members {
     return rows.map((row) => this.#cache.get(row.id) ?? this.#load(row));
   }
 
-  #load({ lost, reader, stale, online, meta, more, ...row }: Row): Member {
+  #load({ lost, reader, stale, online, meta, front, more, ...row }: Row): Member {
     const { holding, base, ...rest } = JSON.parse(more);
+    if (front) holding.front = { entry: holding.front, batch: new Uint8Array(front) };
     const member: Member = {
       lanes: [],
       laneHand: "",
@@ -127,7 +132,7 @@ export class Members {
       ...row,
       lost: JSON.parse(lost),
       readership: { begun: reader === 1, refuted: stale, base },
-      holding: holding.bytes && this.#log.after(row.box, 0) ? holding : NOTHING,
+      holding: front || (holding.bytes && this.#log.after(row.box, 0)) ? holding : NOTHING,
       online: online === 1,
       meta: meta ? new Uint8Array(meta) : undefined,
     };

@@ -9,13 +9,16 @@ const MARGIN_MS = 100;
 /** The others prompt this much later, and so only if the one who prompted last has failed to. */
 const UNDERSTUDY_MS = 1000;
 
+/** Asking the runtime when a socket was last heard is slow, and each of a crowd would ask it of all. */
+const SNAPSHOT_AGE_MS = 1000;
+
 const leaseEnd = (session: Seated): number => session.seenAt() + (session.seat.lease ?? Infinity);
 
-export const entryOf = (session: Seated): PeerEntry => ({
+export const entryOf = (session: Seated, lastSeen = session.seenAt()): PeerEntry => ({
   id: session.seat.id,
   user: session.seat.user,
   meta: session.seat.meta,
-  lastSeen: session.seenAt(),
+  lastSeen,
 });
 
 export class Presence {
@@ -23,9 +26,17 @@ export class Presence {
   readonly #fanout = new Fanout();
   /** No lease can end before this time. */
   #nextSweep = 0;
+  #seen = { asOf: 0, times: new WeakMap<Seated, number>() };
 
-  snapshot(except: Seated): PeerEntry[] {
-    return [...this.sessions.values()].filter((other) => other !== except).map(entryOf);
+  snapshot(except: Seated, now: number): PeerEntry[] {
+    if (now - this.#seen.asOf >= SNAPSHOT_AGE_MS) this.#seen = { asOf: now, times: new WeakMap() };
+    const { times } = this.#seen;
+    return [...this.sessions.values()]
+      .filter((other) => other !== except)
+      .map((other) => {
+        if (!times.has(other)) times.set(other, other.seenAt());
+        return entryOf(other, times.get(other));
+      });
   }
 
   tellOthers(sender: Seated, event: RoomEvent): void {

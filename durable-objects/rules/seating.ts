@@ -160,7 +160,7 @@ export class Seating {
       life,
       after,
       reset,
-      peers: presence.snapshot(session),
+      peers: presence.snapshot(session, store.host.now()),
       due: presence.due(store.host.now()),
       limits: { message: MAX_MESSAGE_BYTES, meta: MAX_META_BYTES, batch },
     };

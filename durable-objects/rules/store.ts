@@ -1,6 +1,14 @@
 /** The database of one room. It has no tables, and so costs nothing, until something is written. */
 import type { Shares } from "./shares.ts";
-import { emptyState, migrate, TABLES, type TableName, tablesMadeWith, VERSION } from "./tables.ts";
+import {
+  emptyState,
+  isYoung,
+  migrate,
+  TABLES,
+  type TableName,
+  VERSION,
+  youngState,
+} from "./tables.ts";
 
 export type SqlValue = string | number | Uint8Array | null;
 
@@ -137,28 +145,30 @@ export class Store {
 
   #load(): RoomState {
     const { host } = this;
-    const versioned = host.query("SELECT 1 FROM sqlite_master WHERE name = 'version' LIMIT 1");
-    if (!versioned.length) return emptyState();
+    const sql = "SELECT name FROM sqlite_master WHERE name IN ('version', 'members') LIMIT 2";
+    const tables = host.query<{ name: TableName }>(sql);
+    if (!tables.length) return emptyState();
+    if (!tables.some(({ name }) => name === "version")) {
+      const [members] = host.query<{ count: number }>("SELECT COUNT(*) AS count FROM members");
+      return youngState(members?.count ?? 0);
+    }
     const [row] = host.query<{ version: number; state: string }>("SELECT * FROM version");
     return row?.version === VERSION ? JSON.parse(row.state) : migrate(host, row?.version ?? 0);
   }
 
   #saveState(): void {
+    if (isYoung(this.state)) return;
     const sql = "REPLACE INTO version (rowid, version, state) VALUES (1, ?, ?)";
+    if (!this.state.tables.includes("version")) this.#create("version");
     this.host.query(sql, VERSION, JSON.stringify(this.state));
   }
 
   #create(name: TableName): void {
-    const { host } = this;
     this.transaction(() => {
-      if (!this.exists) {
-        host.query("CREATE TABLE version (version INTEGER NOT NULL, state TEXT)");
-        // From here on there is always one alarm, so that no storage is left behind for ever.
-        this.wakeBy(Infinity);
-      }
-      const names = tablesMadeWith(name);
-      for (const statement of names.flatMap((each) => TABLES[each])) host.query(statement);
-      this.update({ tables: [...this.state.tables, ...names] });
+      // From here on there is always one alarm, so that no storage is left behind for ever.
+      if (!this.exists) this.wakeBy(Infinity);
+      for (const statement of TABLES[name]) this.host.query(statement);
+      this.update({ tables: [...this.state.tables, name] });
     });
   }
 }

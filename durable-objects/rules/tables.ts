@@ -14,11 +14,12 @@ const logTable = (name: string): string => `CREATE TABLE ${name} (
  * column that changes with each message has one.
  */
 export const TABLES = {
+  version: ["CREATE TABLE version (version INTEGER NOT NULL, state TEXT)"],
   members: [
     `CREATE TABLE members (
       id TEXT PRIMARY KEY, box INTEGER NOT NULL, life TEXT NOT NULL, last INTEGER NOT NULL,
       lost TEXT NOT NULL, reader INTEGER NOT NULL, stale INTEGER NOT NULL, client TEXT,
-      online INTEGER NOT NULL, seen INTEGER NOT NULL, meta BLOB, more TEXT
+      online INTEGER NOT NULL, seen INTEGER NOT NULL, meta BLOB, more TEXT, front BLOB
     ) WITHOUT ROWID`,
   ],
   // `last`, `held` and `at` are version 1's. Dropping them would rewrite every row of an old room.
@@ -46,16 +47,32 @@ export const TABLES = {
 
 export type TableName = keyof typeof TABLES;
 
-/** A room that has members is ready for their mail. */
-export const tablesMadeWith = (name: TableName): TableName[] =>
-  name === "members" ? [name, "mail"] : [name];
-
 export const emptyState = (): RoomState => ({
   tables: [],
   roll: { size: 0, nextBox: 0, vacated: [], freeBoxes: [], hand: "" },
   records: { count: 0, bytes: 0 },
   feeds: { count: 0, entries: 0, bytes: 0, droppedAt: 0, nextBox: 0, vacated: [], freeBoxes: [] },
 });
+
+/** Counting more members than this at each wake would read too many rows. */
+const MAX_YOUNG_MEMBERS = 4;
+
+/**
+ * A young room has only a few members, as most rooms ever do. Its state follows from their number, so
+ * it has no `version` table, which would double its rows. A `members` table alone is of version 2.
+ */
+export function youngState(members: number): RoomState {
+  const empty = emptyState();
+  return {
+    ...empty,
+    tables: ["members"],
+    roll: { ...empty.roll, size: members, nextBox: members },
+  };
+}
+
+export const isYoung = (state: RoomState): boolean =>
+  state.roll.size <= MAX_YOUNG_MEMBERS &&
+  JSON.stringify(state) === JSON.stringify(youngState(state.roll.size));
 
 /** The rows of `mail` that belong to the member at hand. */
 const OWN_MAIL = `FROM mail WHERE key BETWEEN (members.box << 43) AND (((members.box + 1) << 43) - 1)`;
@@ -68,6 +85,7 @@ const OWN_MAIL = `FROM mail WHERE key BETWEEN (members.box << 43) AND (((members
 function fromVersion1({ query }: Host): RoomState {
   query("ALTER TABLE version ADD COLUMN state TEXT");
   query("ALTER TABLE members ADD COLUMN more TEXT");
+  query("ALTER TABLE members ADD COLUMN front BLOB");
   query("ALTER TABLE mail ADD COLUMN labels TEXT");
   query("ALTER TABLE mail ADD COLUMN more TEXT");
   query("ALTER TABLE lanes ADD COLUMN places TEXT");
@@ -101,7 +119,7 @@ function fromVersion1({ query }: Host): RoomState {
   const empty = emptyState();
   return {
     ...empty,
-    tables: ["members", "lanes", "mail", "records"],
+    tables: ["version", "members", "lanes", "mail", "records"],
     roll: { ...empty.roll, ...roll },
     records: records ?? empty.records,
   };

@@ -79,6 +79,8 @@ export class Outflow {
     if (!backlog || index < 0) return;
     backlog.held.splice(index, 1);
     this.#count(backlog, thing, -1);
+    // One that is always given something new to hold is not stalled.
+    if (!backlog.bytes && !backlog.wanted) backlog.movedAt = this.#now();
   }
 
   /** What is held for the outlet is getting on. */

@@ -3,14 +3,16 @@
  * socket here for it; the first packets to go out travel on that socket, which is then closed.
  * So a waiting poll keeps nothing awake. Between two polls the session is in memory only.
  */
-import { toUtf8 } from "../../protocol/bytes.ts";
-import { LEASE_MS } from "../../protocol/frames.ts";
+import { type Bytes, toUtf8 } from "../../protocol/bytes.ts";
+import { type HttpAnswer, LEASE_MS } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { bufferedFor, closeQuietly, sendQuietly, type WireData } from "../shared/sockets.ts";
 import type { Attachment } from "./attachment.ts";
 import type { Wire } from "./session.ts";
 
 const ANSWER_BYTES = 256 * 1024;
+/** What an upload brings back at most. It is kept until the next, in case a proxy asks again. */
+const REPLY_BYTES = 2048;
 
 export interface PollState {
   /** The session's secret name. */
@@ -19,15 +21,19 @@ export interface PollState {
   polls: number;
   uploads: number;
   polledAt: number;
+  /** The number of the next answer, if the client takes turns. */
+  turn?: number | undefined;
 }
 
 export type PollAttachment = Attachment & { poll: PollState };
 
 export class PollWire implements Wire {
   readonly state: PollState;
+  /** The answer to the last upload. Hibernation forgets it. */
+  lastReply: HttpAnswer | undefined;
   readonly #onAbandoned: () => void;
   readonly #onClosed: () => void;
-  #queue: Uint8Array[] = [];
+  #queue: Bytes[] = [];
   #queuedBytes = 0;
   #attachment: Attachment | undefined;
   #parked: WebSocket | undefined;
@@ -60,15 +66,22 @@ export class PollWire implements Wire {
     if (!socket) return;
     this.#parked = undefined;
     this.#answered = socket;
-    sendQuietly(socket, encodeValue(this.take()));
+    sendQuietly(socket, encodeValue(this.#inTurn(this.take())));
     closeQuietly(socket, 1000, "");
+  }
+
+  /** What is queued, if that is little, to go back with an upload. The poll then goes on waiting. */
+  reply(): HttpAnswer {
+    if (this.#queuedBytes > REPLY_BYTES && !this.#closed) return [];
+    this.#queuedBytes = 0;
+    return this.#inTurn(this.#queue.splice(0));
   }
 
   /**
    * The next answer: at least one packet if there is any, and few enough that a slow link brings
    * them within the lease. The timer also keeps the session in memory until the next poll.
    */
-  take(maxBytes = ANSWER_BYTES): Uint8Array[] {
+  take(maxBytes = ANSWER_BYTES): Bytes[] {
     if (this.#closed) return this.#queue.splice(0);
     this.#timer = setTimeout(this.#onAbandoned, LEASE_MS);
     let count = 0;
@@ -86,7 +99,7 @@ export class PollWire implements Wire {
   send(data: WireData): void {
     // Waiting for the end of this event lets all that it sends share one answer.
     if (!this.#queue.length) queueMicrotask(() => this.#queue.length && this.answer());
-    const packet = typeof data === "string" ? toUtf8(data) : data;
+    const packet = typeof data === "string" ? toUtf8(data) : (data as Bytes);
     this.#queue.push(packet);
     this.#queuedBytes += packet.length;
   }
@@ -110,5 +123,10 @@ export class PollWire implements Wire {
 
   heardAt(): number {
     return this.state.polledAt;
+  }
+
+  #inTurn(packets: Bytes[]): HttpAnswer {
+    const { state } = this;
+    return packets.length && state.turn !== undefined ? { turn: state.turn++, packets } : packets;
   }
 }

@@ -1,12 +1,14 @@
 /** The sessions of one room that run over plain HTTP. */
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { CLOSE_BROKEN } from "../../protocol/frames.ts";
+import { CLOSE_BROKEN, type Hello, type HttpAnswer } from "../../protocol/frames.ts";
 import type { Ticket } from "../dialects/index.ts";
 import type { Sender } from "../rules/log.ts";
 import { newSessionKey } from "../shared/session-keys.ts";
 import { type PollAttachment, type PollState, PollWire } from "./poll-wire.ts";
 import { Session, type Surroundings } from "./session.ts";
+
+export type Opener = Sender & Pick<Hello, "features">;
 
 interface Polled {
   wire: PollWire;
@@ -38,24 +40,33 @@ export class Polling {
   }
 
   /** A refusal is among the packets, as it would be on a socket. */
-  open(ticket: Ticket, member: Sender): { session: string; packets: Uint8Array[] } {
+  open(ticket: Ticket, member: Opener): { session: string; packets: Uint8Array[] } {
     const key = newSessionKey(member);
-    const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#around.room.now() });
+    const turn = member.features?.includes("turns") ? 0 : undefined;
+    const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#around.room.now(), turn });
     const session = Session.open(this.#around, wire, ticket);
     if (session.isOpen()) this.#sessions.set(key, { wire, session });
     // The welcome alone, so that a backlog cannot make the join itself time out.
     return { session: key, packets: wire.take(0) };
   }
 
-  /** Gives the session's last words, if these packets ended it and no poll was there to carry them. */
-  upload(key: string, n: number, packets: Bytes[]): Uint8Array[] {
+  /** An upload that `interrupts` leaves what there is to say to the poll, which that ends. */
+  upload(key: string, n: number, packets: Bytes[], interrupts = false): HttpAnswer {
     const { wire, session } = this.#find(key);
+    const takesTurns = wire.state.turn !== undefined;
+    if (n === wire.state.uploads && takesTurns) {
+      // A proxy that repeats an upload has thrown away the answer to the first.
+      if (wire.lastReply) return wire.lastReply;
+      session.end(lost());
+      throw lost();
+    }
     if (n <= wire.state.uploads) return [];
     wire.state.uploads = n;
     for (const packet of packets) session.handle(packet);
+    if (takesTurns) wire.lastReply = interrupts && session.isOpen() ? [] : wire.reply();
     session.save();
-    // Mail must not go this way, where it would overtake the answer to a poll that may yet be lost.
-    return session.isOpen() ? [] : wire.take().slice(-1);
+    // Without turns only the farewell may go this way. Mail would overtake the answer to a poll.
+    return wire.lastReply ?? (session.isOpen() ? [] : wire.take().slice(-1));
   }
 
   /** Checks a poll, and gives the function that parks its socket. */

@@ -62,32 +62,38 @@ const numbered = { n: v.pipe(count, v.minValue(1)), prev: v.optional(count), bat
 const feed = v.object({ label: v.optional(v.string()), user: v.optional(v.string()) });
 const place = v.object({ life: tag, seq: count });
 
+const frames = [
+  v.object({ type: v.literal("send"), to: v.string(), ...numbered }),
+  v.object({ type: v.literal("publish"), feed, ...numbered }),
+  v.object({
+    type: v.literal("subscribe"),
+    tag: count,
+    feed,
+    after: v.optional(place),
+    last: v.optional(count),
+    asOf: v.optional(count),
+    before: v.nullish(place),
+  }),
+  v.object({ type: v.literal("unsubscribe"), tag: count }),
+  v.object({ type: v.literal("ack"), ranges: list(v.tuple([count, count])) }),
+  v.object({ type: v.literal("live"), to: v.optional(v.string()), batch: bytes }),
+  v.object({ type: v.literal("mark"), tag: count }),
+  v.object({ type: v.literal("meta"), meta: v.optional(bytes) }),
+  v.object({ type: v.literal("lease"), ms: lease }),
+  v.object({ type: v.literal("sweep") }),
+  v.object({ type: v.literal("sync"), tag: count }),
+  v.object({ type: v.literal("bye") }),
+  v.object({ type: v.literal("part"), size: count, bytes }),
+  v.object({ type: v.literal("probe"), tag: count }),
+  v.object({ type: v.literal("echo"), tag: count }),
+] as const;
+const anyFrame = v.variant("type", frames);
+const frameOfType = new Map<unknown, v.GenericSchema<unknown, ClientFrame>>(
+  frames.map((frame) => [frame.entries.type.literal, frame]),
+);
+// A variant tries its options in turn, and words a complaint about each that does not match.
 const packet = list<ClientFrame>(
-  v.variant("type", [
-    v.object({ type: v.literal("send"), to: v.string(), ...numbered }),
-    v.object({ type: v.literal("publish"), feed, ...numbered }),
-    v.object({
-      type: v.literal("subscribe"),
-      tag: count,
-      feed,
-      after: v.optional(place),
-      last: v.optional(count),
-      asOf: v.optional(count),
-      before: v.nullish(place),
-    }),
-    v.object({ type: v.literal("unsubscribe"), tag: count }),
-    v.object({ type: v.literal("ack"), ranges: list(v.tuple([count, count])) }),
-    v.object({ type: v.literal("live"), to: v.optional(v.string()), batch: bytes }),
-    v.object({ type: v.literal("mark"), tag: count }),
-    v.object({ type: v.literal("meta"), meta: v.optional(bytes) }),
-    v.object({ type: v.literal("lease"), ms: lease }),
-    v.object({ type: v.literal("sweep") }),
-    v.object({ type: v.literal("sync"), tag: count }),
-    v.object({ type: v.literal("bye") }),
-    v.object({ type: v.literal("part"), size: count, bytes }),
-    v.object({ type: v.literal("probe"), tag: count }),
-    v.object({ type: v.literal("echo"), tag: count }),
-  ]),
+  v.lazy((frame) => frameOfType.get((frame as ClientFrame | null)?.type) ?? anyFrame),
 );
 
 export const parseHello = (data: Uint8Array): Hello =>

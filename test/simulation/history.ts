@@ -1,6 +1,7 @@
 // One history: real clients and the room's real rules, under faults drawn from a seed.
 import assert from "node:assert/strict";
 import { joinRoom } from "../../client/index.ts";
+import { Bulletin } from "../../durable-objects/dialects/native/bulletin.ts";
 import { importReleased } from "../released/index.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { FeedLedger, USERS } from "./feeds.ts";
@@ -50,6 +51,9 @@ class History {
       { released: this.mixed && world.chance(0.6) },
     );
     this.server.inflation = world.pick([1, 1, 10_000]);
+    // Three members are no crowd, so some rooms are made to gather changes of presence all the same.
+    if (world.chance(0.4))
+      world.replace(Bulletin.prototype, "waitMs", () => world.pick([0, 250, 250]));
     this.transience = world.pick([0, 0, 0.5, 1]);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);
@@ -83,6 +87,7 @@ class History {
       transient: world.chance(this.transience) && !server.released,
     });
     run.options = names;
+    run.meta = options.meta;
     const join = run.released ? released.joinRoom : joinRoom;
     world
       .runAs(run.machine, () => join(newPageUrl(), "room", options))
@@ -217,6 +222,10 @@ class History {
     if (living.some(({ room }) => !room?.isConnected)) return "a client is not connected";
     if (living.some(({ room }) => room.bufferedAmount)) return "a client still holds mail";
     if (living.some(({ room }) => room.peers.size !== IDS.length - 1)) return "a roster is wrong";
+    const metaOf = (id) => living.find((run) => run.id === id).meta;
+    const knowsMeta = ({ room }) =>
+      [...room.peers].every(([id, { meta }]) => meta?.mood === metaOf(id)?.mood);
+    if (!living.every(knowsMeta)) return "a roster has an old meta";
     if (living.some(({ epoch }) => epoch !== this.server.epoch)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";

@@ -17,7 +17,7 @@ export class Ledger {
     this.#world = world;
     this.#server = server;
     this.#ttlMs = ttlMs;
-    server.onStore = ([, , first, , , , , batch]) => {
+    server.onStore = (first, batch) => {
       for (const { seq, data } of unpack(batch, first)) {
         const { copies } = this.messages[data.n];
         this.#check(
@@ -134,13 +134,10 @@ export class Ledger {
 
   /** What the room has counted as it went along is what its tables hold. */
   verifyCounts() {
-    const { query, rules } = this.#server;
+    const { query, hasTable, rules } = this.#server;
     const { bytes } = rules.statistics().mail;
-    const [held] = this.#server.hasMail()
-      ? query("SELECT SUM(charge) AS bytes FROM mail")
-      : [{ bytes: 0 }];
-    assert.equal(bytes, held.bytes, "the mailboxes are miscounted");
-    const [row] = rules.hasStorage() ? query("SELECT state FROM version") : [];
+    assert.equal(bytes, this.#server.mailBytes(), "the mailboxes are miscounted");
+    const [row] = hasTable("version") ? query("SELECT state FROM version") : [];
     const census = row && JSON.parse(row.state).census;
     if (census) assert.equal(census.bytes, bytes, "the room is miscounted");
   }

@@ -20,5 +20,6 @@ export const ON_HTTP = {
   "refuses requests": { request: "kill" },
   "stalls requests": { request: "drop" },
   "answers with its own page": { request: "portal" },
+  "repeats uploads": { repeatsUploads: true },
   "cuts requests after 5 s": { requestMs: 5000 },
 };

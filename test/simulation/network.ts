@@ -132,10 +132,14 @@ export class Network {
         polling.open(ticket, server.released ? ticket.params.id : ticket.params);
       return this.#join(link, ticket, () => reply(encodeValue(server.enter(open))));
     }
-    const { session, n, packets = [], hello, packet } = decodeValue(body);
+    const { session, n, packets = [], interrupts, hello, packet } = decodeValue(body);
     if (route === "last") return ask({ ...ticketOf(hello, token), packet });
-    if (route === "send")
-      return reply(encodeValue(server.enter(({ polling }) => polling.upload(session, n, packets))));
+    if (route === "send") {
+      const upload = () =>
+        server.enter(({ polling }) => polling.upload(session, n, packets, interrupts));
+      if (this.middlebox.repeatsUploads) upload();
+      return reply(encodeValue(upload()));
+    }
     const park = server.enter((board) => board.admit({ session, n }));
     const timer = this.#world.after(POLL_MS, () =>
       server.enter((board) => board.message(link.socket, "time")),

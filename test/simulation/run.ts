@@ -13,6 +13,8 @@ if (!(Number.isSafeInteger(count) && count > 0 && Number.isSafeInteger(first))) 
   process.exit(2);
 }
 
+// Histories make errors by the thousand, and their stacks take a twentieth of the time.
+if (count > 1) Error.stackTraceLimit = 0;
 const totals = {};
 const covered = new Set();
 const started = performance.now();

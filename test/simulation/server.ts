@@ -32,9 +32,9 @@ export class SimulatedServer {
   inflation = 1;
   /** Called before each statement that writes. It may throw, as the platform's storage may. */
   beforeWrite = () => {};
-  /** Called with the values of each row that has gone into the mail table for good. */
+  /** Called with the first number and the bytes of each batch that has gone into a mailbox for good. */
   onStore = () => {};
-  /** The same for the entries of feeds. */
+  /** Called with the values of each such row of a feed. */
   onPublish = () => {};
   #world;
   #limits;
@@ -42,6 +42,8 @@ export class SimulatedServer {
   #db;
   #statements;
   #uncommitted = [];
+  /** For each life of a mailbox, the highest number that has been at its front. */
+  #fronts = new Map();
   #alarm;
   #instance;
   #board;
@@ -70,7 +72,10 @@ export class SimulatedServer {
   query = (sql, ...values) => {
     if (!/^(SELECT|SAVEPOINT|RELEASE|ROLLBACK|PRAGMA)/.test(sql)) this.beforeWrite(sql, values);
     if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
-    if (sql.startsWith("INSERT INTO mail")) this.#uncommitted.push(() => this.onStore(values));
+    if (sql.startsWith("INSERT INTO mail"))
+      this.#uncommitted.push(() => this.onStore(values[2], values[7]));
+    if (sql.startsWith("REPLACE INTO members") && values[12] && values[11])
+      this.#uncommitted.push(() => this.#sawFront(values[2], values[11], values[12]));
     if (sql.startsWith("INSERT INTO entries")) this.#uncommitted.push(() => this.onPublish(values));
     this.dropped ||= sql.startsWith("DELETE FROM feeds");
     return this.#statements.get(sql).all(...values);
@@ -130,13 +135,30 @@ export class SimulatedServer {
     };
   }
 
+  hasTable = (name) => this.query("SELECT 1 FROM sqlite_master WHERE name = ?", name).length > 0;
+
+  /** The charge of all mail, as the tables have it. */
+  mailBytes() {
+    const total = (table, sql) => (this.hasTable(table) ? this.query(sql)[0].bytes : 0);
+    const fronts = "SELECT TOTAL(more ->> '$.holding.front.charge') AS bytes FROM members";
+    const logs = total("mail", "SELECT TOTAL(charge) AS bytes FROM mail");
+    return logs + (this.released ? 0 : total("members", fronts));
+  }
+
   hasMail() {
-    const exists = this.query("SELECT 1 FROM sqlite_master WHERE name = 'mail'").length;
-    return exists && this.query("SELECT 1 FROM mail LIMIT 1").length;
+    return Number(this.mailBytes() > 0);
   }
 
   close() {
     this.#db.close();
+  }
+
+  /** A member's row is written again and again with the same batch at its front. */
+  #sawFront(life, batch, more) {
+    const { first, last } = JSON.parse(more).holding.front;
+    if (last <= this.#fronts.get(life)) return;
+    this.#fronts.set(life, last);
+    this.onStore(first, batch);
   }
 
   #open() {
@@ -148,11 +170,13 @@ export class SimulatedServer {
     this.close();
     this.#open();
     clearTimeout(this.#alarm);
+    this.#fronts.clear();
     this.epoch++;
   }
 
   #transaction(work) {
     this.query("SAVEPOINT work");
+    this.#uncommitted = [];
     try {
       const result = work();
       for (const tell of this.#uncommitted) tell();
@@ -161,7 +185,6 @@ export class SimulatedServer {
       this.query("ROLLBACK TO work");
       throw error;
     } finally {
-      this.#uncommitted = [];
       this.query("RELEASE work");
     }
   }

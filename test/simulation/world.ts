@@ -33,30 +33,30 @@ export class World {
     const cancel = (timer) => {
       if (timer) timer.run = undefined;
     };
-    this.#replace(globalThis, "setTimeout", (run, ms) =>
+    this.replace(globalThis, "setTimeout", (run, ms) =>
       Object.assign(this.after(ms, run), { owner: this.owner }),
     );
-    this.#replace(globalThis, "setInterval", (run, ms) =>
+    this.replace(globalThis, "setInterval", (run, ms) =>
       this.#add({ at: this.now + ms, every: ms, run, owner: this.owner }),
     );
-    this.#replace(globalThis, "clearTimeout", cancel);
-    this.#replace(globalThis, "clearInterval", cancel);
-    this.#replace(Date, "now", () => this.now + (this.owner?.skewMs ?? 0));
-    this.#replace(performance, "now", () => this.now - start);
-    this.#replace(globalThis, "location", {});
-    this.#replace(globalThis, "addEventListener", (...args) => this.owner?.listen(...args));
-    this.#replace(globalThis, "removeEventListener", (...args) => this.owner?.unlisten(...args));
-    this.#replace(Math, "random", this.random);
-    this.#replace(crypto, "getRandomValues", (bytes) => bytes.map(() => this.int(256)));
-    this.#replace(AbortSignal, "timeout", (ms) => {
+    this.replace(globalThis, "clearTimeout", cancel);
+    this.replace(globalThis, "clearInterval", cancel);
+    this.replace(Date, "now", () => this.now + (this.owner?.skewMs ?? 0));
+    this.replace(performance, "now", () => this.now - start);
+    this.replace(globalThis, "location", {});
+    this.replace(globalThis, "addEventListener", (...args) => this.owner?.listen(...args));
+    this.replace(globalThis, "removeEventListener", (...args) => this.owner?.unlisten(...args));
+    this.replace(Math, "random", this.random);
+    this.replace(crypto, "getRandomValues", (bytes) => bytes.map(() => this.int(256)));
+    this.replace(AbortSignal, "timeout", (ms) => {
       const signal = {};
       this.after(ms, () => signal.onabort?.());
       return signal;
     });
     // The server logs each refusal, and a fault is a failure.
-    this.#replace(console, "warn", () => {});
+    this.replace(console, "warn", () => {});
     this.faults = [];
-    this.#replace(console, "error", (fault) => {
+    this.replace(console, "error", (fault) => {
       if (fault?.code !== "allowance_spent") this.faults.push(fault);
     });
   }
@@ -109,7 +109,8 @@ export class World {
     return timer;
   }
 
-  #replace(holder, key, value) {
+  /** For as long as this world lasts. */
+  replace(holder, key, value) {
     const original = holder[key];
     holder[key] = value;
     this.#restore.push(() => {

@@ -26,6 +26,7 @@ const inSession = { session: v.string(), n: count };
 const uploadSchema = v.object({
   ...inSession,
   packets: v.optional(v.pipe(v.array(bytes), v.maxLength(MAX_ITEMS)), []),
+  interrupts: v.optional(v.boolean()),
 });
 const pollsSchema = v.pipe(
   v.array(v.object({ ...inSession, room: v.string(), token: v.optional(v.string()) })),
@@ -87,9 +88,9 @@ export function addPollingRoutes(app: Routes): void {
     const maxBytes = maxFrameBytes(c.var.signalbox.limits.MAX_MESSAGE_BYTES);
     const limit = "MAX_MESSAGE_BYTES and one packet";
     const { room, credentials, body } = await readRequest(c, maxBytes, limit);
-    const { session, n, packets } = parseBody(uploadSchema, body);
+    const { session, n, packets, interrupts } = parseBody(uploadSchema, body);
     await admitSession(c, room, session, credentials);
-    return bodyResponse(unwrap(await roomNamed(c, room).upload(session, n, packets)));
+    return bodyResponse(unwrap(await roomNamed(c, room).upload(session, n, packets, interrupts)));
   });
 
   app.post("/v1/rooms/:room/poll", async (c) => {

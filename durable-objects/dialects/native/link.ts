@@ -11,7 +11,8 @@ import type { SessionOfMember } from "../dialect.ts";
 function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
   if (earlier.type === "welcome") return true;
   if (frame.type !== "here" && frame.type !== "left") return false;
-  if (earlier.type === "here" || earlier.type === "left") return earlier.id === frame.id;
+  // The earlier one may have others behind it in its packet.
+  if (earlier.type === "here" || earlier.type === "left") return true;
   // One who says something and then leaves is heard in that order.
   const leaves = frame.type === "left" && !frame.grace;
   return leaves && "from" in earlier && earlier.from === frame.id;
@@ -64,10 +65,11 @@ export class PacedLink {
   }
 
   /** Answers and presence go ahead of the messages that wait. */
-  send(packet: Bytes, frame: ServerFrame): void {
+  send(packet: Bytes, frames: ServerFrame[]): void {
+    const frame = frames[0] as ServerFrame;
     const inOrder =
       IN_ORDER.includes(frame.type) ||
-      this.#waiting.some((earlier) => mustFollow(frame, earlier.frame));
+      this.#waiting.some((earlier) => frames.some((each) => mustFollow(each, earlier.frame)));
     if (!inOrder) {
       this.#session.write(packet);
       return;

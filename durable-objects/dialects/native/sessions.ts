@@ -19,8 +19,9 @@ import type { Seated } from "../../rules/seat.ts";
 import { errorPacket, refusalOf, tooSlow } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
-import type { MemberDialect, SessionOfMember } from "../dialect.ts";
+import type { MemberDialect, MemberRoom, SessionOfMember } from "../dialect.ts";
 import { type Flight, hasSpace, inFlight } from "../window.ts";
+import { Bulletin } from "./bulletin.ts";
 import { PacedLink } from "./link.ts";
 import { store } from "./storing.ts";
 
@@ -48,6 +49,13 @@ const SAVE_BYTES = 16 * 1024;
 /** A broadcast hands every member the same event, which is then encoded only once. */
 const packets = new WeakMap<ServerFrame, Bytes>();
 const links = new WeakMap<NativeSession, PacedLink>();
+const bulletins = new WeakMap<MemberRoom, Bulletin<NativeSession>>();
+
+function bulletinOf({ room }: NativeSession): Bulletin<NativeSession> {
+  const bulletin = bulletins.get(room) ?? new Bulletin(write);
+  bulletins.set(room, bulletin);
+  return bulletin;
+}
 
 function linkOf(session: NativeSession): PacedLink {
   const link = links.get(session) ?? new PacedLink(session);
@@ -61,7 +69,7 @@ function write(session: NativeSession, frames: ServerFrame[], packet = encodeVal
     session.end(tooSlow());
     return;
   }
-  if (state.paced) linkOf(session).send(packet, frames[0] as ServerFrame);
+  if (state.paced) linkOf(session).send(packet, frames);
   else session.write(packet);
   const before = state.unmarked;
   state.unmarked += packet.length;
@@ -182,7 +190,13 @@ export const native: MemberDialect<NativeParams, State> = {
     const frame = event.type === "welcome" ? completeWelcome(session, event) : event;
     const packet = packets.get(frame) ?? encodeValue([frame]);
     if (frame.type !== "mail") packets.set(frame, packet);
-    write(session, [frame], packet);
+    const bulletin = bulletinOf(session);
+    if (frame.type === "here" || frame.type === "left") {
+      bulletin.post(session, frame, packet);
+    } else {
+      bulletin.flush(session);
+      write(session, [frame], packet);
+    }
   },
 
   hasWindow: (session) => hasSpace(session.state.marks) && !links.get(session)?.holdsMail,
