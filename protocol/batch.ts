@@ -3,12 +3,13 @@
  * six-byte header (u32 size of the data, big-endian; u8 kind; u8 size of the label), then its
  * label, then its data. The server reads the headers and never the data.
  */
-import { type Bytes, encoder, fromUtf8, isWellFormed, viewOf } from "./bytes.ts";
+import { type Bytes, copyInto, encoder, fromUtf8, isWellFormed, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 import { decodeValue, encodeParts } from "./value.ts";
 
 export const HEADER_BYTES = 6;
-export const NO_LABEL: Bytes = /* @__PURE__ */ new Uint8Array();
+const NO_BYTES: Bytes = /* @__PURE__ */ new Uint8Array();
+export const NO_LABEL: Bytes = NO_BYTES;
 
 /** Holds the place, and so the number, of a message that has been acknowledged. */
 export const KIND_GONE = 0;
@@ -24,34 +25,33 @@ export class BatchWriter {
   count = 0;
 
   constructor(capacity = 0) {
-    this.#buffer = new Uint8Array(capacity);
+    this.#buffer = capacity ? new Uint8Array(capacity) : NO_BYTES;
   }
 
   /** Copies the data in, or throws and leaves the batch as it was. */
   add(data: unknown, label: Bytes, maxBytes: number): void {
     const start = this.size + HEADER_BYTES + label.length;
     // UTF-8 cannot carry half of a surrogate pair, but JSON's escapes can.
-    const text = typeof data === "string" && isWellFormed(data) ? data : undefined;
-    const raw = text === undefined ? viewOf(data) : undefined;
-    const parts = text === undefined ? (raw ? [raw] : encodeParts(data)) : [];
-    let size = text?.length ?? 0;
-    for (const part of parts) size += part.length;
+    const isText = typeof data === "string" && isWellFormed(data);
+    const raw = isText ? undefined : viewOf(data);
+    const value = isText || raw ? undefined : encodeParts(data);
+    const text = isText ? data : (value?.text ?? "");
+    const blobBytes = raw?.length ?? value?.size ?? 0;
+    let size = text.length + blobBytes;
 
     if (size <= maxBytes) {
-      this.#reserve(start + (text ? size * 3 : size));
-      if (text) size = encoder.encodeInto(text, this.#buffer.subarray(start)).written;
-      let offset = start;
-      for (const part of parts) {
-        this.#buffer.set(part, offset);
-        offset += part.length;
-      }
+      this.#reserve(start + text.length * 3 + blobBytes);
+      const written = text ? encoder.encodeInto(text, this.#buffer.subarray(start)).written : 0;
+      if (raw) this.#buffer.set(raw, start);
+      if (value) copyInto(this.#buffer, value.blobs, start + written);
+      size = written + blobBytes;
     }
     if (size > maxBytes) throw tooLarge("message", size, maxBytes);
 
     const buffer = this.#buffer;
     let at = this.size;
     for (let shift = 24; shift >= 0; shift -= 8) buffer[at++] = size >> shift;
-    buffer[at++] = text !== undefined ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
+    buffer[at++] = isText ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
     buffer[at++] = label.length;
     if (label.length) buffer.set(label, at);
     this.size = start + size;
@@ -77,9 +77,9 @@ export class BatchWriter {
 
   #reserve(needed: number): void {
     if (needed <= this.#buffer.length) return;
-    const written = this.bytes();
-    this.#buffer = new Uint8Array(needed + this.size * 3);
-    this.#buffer.set(written);
+    const larger = new Uint8Array(needed + this.size * 3);
+    if (this.size) larger.set(this.bytes());
+    this.#buffer = larger;
   }
 }
 

@@ -31,12 +31,16 @@ export function viewOf(value: unknown): Bytes | undefined {
 
 export function concat(parts: Uint8Array[]): Bytes {
   const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
-  let offset = 0;
+  copyInto(whole, parts, 0);
+  return whole;
+}
+
+export function copyInto(whole: Uint8Array, parts: Uint8Array[], start: number): void {
+  let offset = start;
   for (const part of parts) {
     whole.set(part, offset);
     offset += part.length;
   }
-  return whole;
 }
 
 /** Views of at most `size` bytes, each with its offset. */

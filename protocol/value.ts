@@ -5,7 +5,7 @@
  * stands in the JSON as the string NUL + "offset:length". A real string that starts with NUL gets
  * a second one. So a value without bytes is plain JSON, and bytes are never turned into text.
  */
-import { type Bytes, concat, fromUtf8, tagOf, toUtf8, viewOf } from "./bytes.ts";
+import { type Bytes, concat, copyInto, encoder, fromUtf8, tagOf, toUtf8, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 
 export const MAX_DEPTH = 256;
@@ -17,12 +17,17 @@ function refuse(what: string): never {
 
 /** Refuses whatever JSON would silently change, except object properties that are `undefined`. */
 export function encodeValue(root: unknown): Bytes {
-  const parts = encodeParts(root);
-  return parts.length > 1 ? concat(parts) : (parts[0] as Bytes);
+  const { text, blobs, size } = encodeParts(root);
+  // Most text is ASCII, and then one buffer will do.
+  const whole = new Uint8Array(text.length + size);
+  const { read, written } = encoder.encodeInto(text, whole);
+  if (read < text.length || written > read) return concat([toUtf8(text), ...blobs]);
+  copyInto(whole, blobs, written);
+  return whole;
 }
 
-/** The encoding in pieces, for a caller that copies them itself. The bytes are still the value's own. */
-export function encodeParts(root: unknown): Bytes[] {
+/** The encoding is the text in UTF-8, and then `size` bytes of blobs, which are still the value's own. */
+export function encodeParts(root: unknown): { text: string; blobs: Bytes[]; size: number } {
   const blobs: Bytes[] = [];
   let offset = 0;
 
@@ -46,14 +51,16 @@ export function encodeParts(root: unknown): Bytes[] {
     if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
     const copy: Record<string, unknown> = { ...value };
     for (const key of Object.keys(copy)) {
-      if (copy[key] !== undefined) copy[key] = prepare(copy[key], depth + 1);
+      const item = copy[key];
+      const prepared = item === undefined ? item : prepare(item, depth + 1);
+      if (prepared !== item) copy[key] = prepared;
     }
     return copy;
   }
 
   try {
     const json = JSON.stringify(prepare(root, 0));
-    return [toUtf8(blobs.length ? `${json}\n` : json), ...blobs];
+    return { text: blobs.length ? `${json}\n` : json, blobs, size: offset };
   } catch (cause) {
     throw coded(cause, "bad_value", "Unreadable value");
   }

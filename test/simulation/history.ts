@@ -53,7 +53,7 @@ class History {
     this.server.inflation = world.pick([1, 1, 10_000]);
     // Three members are no crowd, so some rooms are made to gather changes of presence all the same.
     if (world.chance(0.4))
-      world.replace(Bulletin.prototype, "waitMs", () => world.pick([0, 250, 250]));
+      world.replace(Bulletin.prototype, "waitMs", () => world.pick([0, 50, 500]));
     this.transience = world.pick([0, 0, 0.5, 1]);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);

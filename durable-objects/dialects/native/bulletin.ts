@@ -14,7 +14,7 @@ type Listener = SessionOfMember<unknown>;
 /** Each message that is written earns this much quiet, so that a small room never waits. */
 const QUIET_MS_EACH = 0.5;
 const SHORTEST_WAIT_MS = 50;
-const LONGEST_WAIT_MS = 250;
+const LONGEST_WAIT_MS = 500;
 /** A packet that is small waits for no budget, and goes in no parts. */
 const PACKET_BYTES = 6 * 1024;
 
