@@ -1,43 +1,57 @@
-// From counted meters to dollars, at Cloudflare's list prices for Durable Objects.
-import { setUpUsage, startPage } from "./set-ups.ts";
+// From counted meters to dollars, at Cloudflare's list prices.
+import { SET_UP_TTL_SECONDS, setUpUsage, startPage } from "./set-ups.ts";
 import { idleUsage, messageUsage, startCountingServer } from "./usage.ts";
 
 const FRAMES_PER_REQUEST = 20;
-const DOLLARS_PER_MILLION = { requests: 0.15, rows: 1 };
-const FREE_PER_DAY = { requests: 100_000, rows: 100_000 };
+/** `worker` is the front Worker's requests, and the rest are the objects' meters. */
+const PRICES = {
+  worker: { perMillion: 0.3, freePerDay: 100_000 },
+  requests: { perMillion: 0.15, freePerDay: 100_000 },
+  rowsRead: { perMillion: 0.001, freePerDay: 5_000_000 },
+  rows: { perMillion: 1, freePerDay: 100_000 },
+};
 
-const billed = ({ requests, frames, rows }) => ({
-  requests: requests + frames / FRAMES_PER_REQUEST,
-  rows,
+const billed = (usage) => ({
+  ...usage,
+  requests: usage.requests + usage.frames / FRAMES_PER_REQUEST,
 });
 
-export function dollarsPerMillion(usage) {
-  const { requests, rows } = billed(usage);
-  return requests * DOLLARS_PER_MILLION.requests + rows * DOLLARS_PER_MILLION.rows;
-}
+export const dollarsPerMillion = (usage, meters = Object.keys(PRICES)) =>
+  meters.reduce((sum, meter) => sum + billed(usage)[meter] * PRICES[meter].perMillion, 0);
 
 /** `usage` is of one unit, spread over `days`. */
 function bill(title, usage, units = 1e6, days = 1) {
-  const { requests, rows } = billed(usage);
-  const free = days * Math.min(FREE_PER_DAY.requests / requests, FREE_PER_DAY.rows / rows);
-  return { title, ...usage, dollars: (dollarsPerMillion(usage) * units) / 1e6, free };
+  const fits = Object.entries(PRICES).map(
+    ([meter, { freePerDay }]) => (days * freePerDay) / billed(usage)[meter],
+  );
+  const dollars = (dollarsPerMillion(usage) * units) / 1e6;
+  return { title, ...usage, dollars, free: Math.min(...fits) };
 }
 
 export async function runCost() {
   process.stderr.write("Cost: counting, for about two minutes\n");
-  const things = [startCountingServer(), startCountingServer({ MAIL_TTL_SECONDS: 2 }), startPage()];
-  const [server, forgetful, page] = await Promise.all(things);
-  const messages = (count, together, live) => messageUsage(server, { count, together, live });
+  const things = await Promise.all([
+    startPage(),
+    startCountingServer({ MAIL_TTL_SECONDS: SET_UP_TTL_SECONDS }),
+    startCountingServer(),
+    startCountingServer(),
+    startCountingServer(),
+  ]);
+  const [page, forgetful, server, ...quiet] = things;
+  const messages = (count, together, how) => messageUsage(server, { count, together, ...how });
   try {
+    const idle = Promise.all([idleUsage(quiet[0], false), idleUsage(quiet[1], true)]);
     return [
-      bill("A million WebRTC set-ups, `transient: true`", await setUpUsage(page, forgetful, true)),
-      bill("A million WebRTC set-ups", await setUpUsage(page, forgetful, false)),
+      bill("A million WebRTC set-ups", await setUpUsage(page, forgetful, { deleted: true })),
+      bill("The same, `transient: true`", await setUpUsage(page, server, { transient: true })),
       bill("A million durable messages, one at a time", await messages(100, 1)),
+      bill("The same, over HTTP", await messages(100, 1, { http: true })),
       bill("A million durable messages, in bursts of 100", await messages(10_000, 100)),
-      bill("A million live messages, one at a time", await messages(100, 1, true)),
-      bill("A thousand idle connections for a month", await idleUsage(server), 1000, 30),
+      bill("A million live messages, one at a time", await messages(100, 1, { live: true })),
+      bill("A thousand idle members for a month", (await idle)[0], 1000, 30),
+      bill("The same, over HTTP", (await idle)[1], 1000, 30),
     ];
   } finally {
-    for (const thing of [server, forgetful, page]) await thing.dispose();
+    for (const thing of things) await thing.dispose();
   }
 }

@@ -1,14 +1,18 @@
 // Signalbox beside itself: backlogs, big rooms, many rooms, encryption and WebRTC.
 import { randomBytes, randomUUID } from "node:crypto";
-import { createKey, secure } from "../client/e2ee/index.ts";
+import { secretsOf } from "../client/e2ee/identity.ts";
+import { createIdentity, createKey, secure } from "../client/e2ee/index.ts";
+import { openLetter, sealLetter } from "../client/e2ee/letters.ts";
 import { joinRoom } from "../client/index.ts";
+import { encodeValue } from "../protocol/value.ts";
 import { startSignalbox } from "../test/support/server.ts";
-import { gather } from "./crowd.ts";
+import { gather, timeArrival } from "./crowd.ts";
 import { audience, catchUp } from "./feeds.ts";
 import { expecting, interleave, range, texts, timed } from "./measure.ts";
 import { startPage, timeSetUps } from "./set-ups.ts";
 
 const TEXTS = texts(100_000);
+const LETTER = encodeValue(TEXTS[0]);
 
 /** A burst to a reader who is here, or a backlog that was stored before the reader joins. */
 async function drain(url, count, backlog) {
@@ -59,6 +63,24 @@ async function securedBeside(own, messages, unit, scale) {
   return { plain: run(), "secure()": run(createKey()) };
 }
 
+async function arrive() {
+  const server = await startSignalbox();
+  const { crowd, ...figures } = await timeArrival(server.url, 1000);
+  // The server first, so that nobody is told of a thousand leaves.
+  const stopped = server.dispose();
+  crowd.close();
+  await stopped;
+  return figures;
+}
+
+async function letters(to, from) {
+  const ms = await timed(async () => {
+    for (const n of range(200))
+      await openLetter(to, await sealLetter(to.address, { id: `${n}`, data: LETTER }, from));
+  });
+  return { ms: ms / 200 };
+}
+
 const COMPARISONS = {
   async "Draining a backlog"(own) {
     const { url } = own(await startSignalbox());
@@ -76,6 +98,7 @@ const COMPARISONS = {
     };
     return { "that read": await entrant(false), "that do not": await entrant(true) };
   },
+  "A crowd joins one room": () => ({ "1,000 members": arrive }),
   "Members of one room": async (own) => ({
     "100 members": await populate(own, 1, 100),
     "1,000 members": await populate(own, 1, 1000),
@@ -93,6 +116,10 @@ const COMPARISONS = {
       "MB/s",
       65_536 / 1e6,
     ),
+  async "Sealing and opening a letter"() {
+    const [to, from] = [secretsOf(await createIdentity()), secretsOf(await createIdentity())];
+    return { anonymous: () => letters(to), "with its sender proved": () => letters(to, from) };
+  },
   async "From connectPeer to a direct channel"(own) {
     const [server, page] = [own(await startSignalbox()), own(await startPage())];
     return { "in Chromium": () => timeSetUps(page, server) };

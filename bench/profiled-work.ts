@@ -63,5 +63,8 @@ export const WORK = {
   durable: transfer(() => texts(500), { pauseMs: 4 }),
   secure: transfer(() => texts(100_000), { secured: true }),
   join: joins,
-  crowd: { sender: nothing, reader: async (url, name) => () => gather(url, 1, 1000, name) },
+  crowd: {
+    sender: nothing,
+    reader: async (url, name) => () => gather(url, 1, 1000, { prefix: name }),
+  },
 };

@@ -1,8 +1,12 @@
 // WebRTC set-ups in Chromium: two members of one page join a fresh room, go direct, and leave.
 import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import { launchChromium, startSite } from "../test/support/chromium.ts";
 import { quantile, range } from "./measure.ts";
 import { metersOf, perUnit, untilRoom } from "./usage.ts";
+
+/** A set-up takes under a hundredth of this, as it does of the default. */
+export const SET_UP_TTL_SECONDS = 60;
 
 /** Runs in the page. Gives the ms from `connectPeer` until both ends are direct. */
 async function setUp([url, name, transient]) {
@@ -28,10 +32,14 @@ export async function timeSetUps(page, server) {
   return { "ms, median": quantile(times, 0.5) };
 }
 
-/** One set-up, until its room has deleted itself. The server's time to live must be short. */
-export async function setUpUsage(page, server, transient) {
+/** One set-up, until its members have left, or with `deleted`, until its room has deleted itself. */
+export async function setUpUsage(page, server, { transient, deleted }) {
   const rooms = range(10).map(() => randomUUID());
+  const before = await metersOf(server, rooms);
   for (const room of rooms) await page.evaluate(setUp, [server.url, room, transient]);
-  for (const room of rooms) await untilRoom(server, room, ({ members }) => !members.remembered);
-  return perUnit(await metersOf(server, rooms), rooms.length);
+  const isOver = ({ members }) => !(deleted ? members.remembered : members.online);
+  // Asking just as the alarm runs would set it again.
+  if (deleted) await sleep(1.05 * SET_UP_TTL_SECONDS * 1000);
+  for (const room of rooms) await untilRoom(server, room, isOver);
+  return perUnit(await metersOf(server, rooms), rooms.length, before);
 }

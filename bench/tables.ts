@@ -30,6 +30,15 @@ function racesTable(races, contenders) {
   );
 }
 
+const METERS = {
+  worker: "Worker requests",
+  calls: "Calls to the object",
+  requests: "Object requests",
+  frames: "Frames",
+  rowsRead: "Rows read",
+  rows: "Rows written",
+};
+
 export const tablesOf = ({ races, growth, sizes, cost }, contenders) =>
   [
     racesTable(races, contenders),
@@ -47,10 +56,10 @@ export const tablesOf = ({ races, growth, sizes, cost }, contenders) =>
       Object.entries(sizes).map(([name, bytes]) => [name, bytes.toLocaleString("en")]),
     ),
     table(
-      ["Work", "Requests each", "Frames each", "Rows each", "Cost", "Free plan"],
-      cost.map(({ title, requests, frames, rows, dollars, free }) => [
+      ["Work", ...Object.values(METERS), "Cost", "Free plan"],
+      cost.map(({ title, dollars, free, ...usage }) => [
         title,
-        ...[requests, frames, rows].map(figure),
+        ...Object.keys(METERS).map((meter) => figure(usage[meter])),
         `$${dollars.toFixed(2)}`,
         figure(Math.floor(free)),
       ]),

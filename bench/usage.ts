@@ -11,6 +11,9 @@ const IDLE_MS = 90_000;
 const WAIT_MS = 60_000;
 const MONTH_MS = 30 * 86_400_000;
 
+const join = (server, room, http, id) =>
+  joinRoom(server.url, room, { id, WebSocket: http ? null : undefined });
+
 export const startCountingServer = (vars) => startServer({ ADMIN_TOKEN, ...vars });
 
 /** Resolves when the room's statistics pass `test`. Asking is not among the counted requests. */
@@ -26,11 +29,18 @@ export async function untilRoom(server, room, test) {
   }
 }
 
-/** The sum of these rooms' meters. */
+/** The sum of these rooms' meters, and the front Worker's requests for any room. */
 export async function metersOf(server, rooms) {
   const all = await Promise.all(rooms.map((room) => server.counters(`room:${room}`)));
   const sum = (meter) => all.reduce((total, counters) => total + counters[meter], 0);
-  return { requests: sum("requests"), frames: sum("frames"), rows: sum("rowsWritten") };
+  return {
+    worker: (await server.counters("worker")).requests,
+    calls: sum("calls"),
+    requests: sum("requests"),
+    frames: sum("frames"),
+    rowsRead: sum("rowsRead"),
+    rows: sum("rowsWritten"),
+  };
 }
 
 export const perUnit = (after, units, before = {}) =>
@@ -39,10 +49,10 @@ export const perUnit = (after, units, before = {}) =>
   );
 
 /** One message, until it is acknowledged and deleted, where `together` are sent at a time. */
-export async function messageUsage(server, { count, together, live }) {
+export async function messageUsage(server, { count, together, live, http }) {
   const room = randomUUID();
   const messages = texts(count);
-  const [from, to] = await Promise.all(["a", "b"].map((id) => joinRoom(server.url, room, { id })));
+  const [from, to] = await Promise.all(["a", "b"].map((id) => join(server, room, http, id)));
   const { onData, upTo } = expecting(messages);
   to.onMessage(onData);
   const before = await metersOf(server, [room]);
@@ -57,10 +67,12 @@ export async function messageUsage(server, { count, together, live }) {
 }
 
 /** One connection for a month, in rooms of two whose members both watch presence. */
-export async function idleUsage(server) {
+export async function idleUsage(server, http) {
   const rooms = range(20).map(() => randomUUID());
-  const members = await Promise.all([...rooms, ...rooms].map((room) => joinRoom(server.url, room)));
+  const members = await Promise.all([...rooms, ...rooms].map((room) => join(server, room, http)));
   for (const member of members) member.onPresence(() => {});
+  // Lets the polls that the joins have ended be made again.
+  await sleep(1000);
   const before = await metersOf(server, rooms);
   await sleep(IDLE_MS);
   const usage = perUnit(
@@ -70,5 +82,5 @@ export async function idleUsage(server) {
   );
   for (const member of members) member.close();
   // The runtime answers heartbeats without the object, which so cannot count them.
-  return { ...usage, frames: usage.frames + MONTH_MS / HEARTBEAT_MS };
+  return http ? usage : { ...usage, frames: usage.frames + MONTH_MS / HEARTBEAT_MS };
 }

@@ -32,26 +32,23 @@ export class BatchWriter {
   add(data: unknown, label: Bytes, maxBytes: number): void {
     const start = this.size + HEADER_BYTES + label.length;
     // UTF-8 cannot carry half of a surrogate pair, but JSON's escapes can.
-    const isText = typeof data === "string" && isWellFormed(data);
-    const raw = isText ? undefined : viewOf(data);
-    const value = isText || raw ? undefined : encodeParts(data);
-    const text = isText ? data : (value?.text ?? "");
-    const blobBytes = raw?.length ?? value?.size ?? 0;
-    let size = text.length + blobBytes;
+    const text = typeof data === "string" && isWellFormed(data) ? data : undefined;
+    const raw = text === undefined ? viewOf(data) : undefined;
+    const parts = text === undefined ? (raw ? [raw] : encodeParts(data)) : [];
+    let size = text?.length ?? 0;
+    for (const part of parts) size += part.length;
 
     if (size <= maxBytes) {
-      this.#reserve(start + text.length * 3 + blobBytes);
-      const written = text ? encoder.encodeInto(text, this.#buffer.subarray(start)).written : 0;
-      if (raw) this.#buffer.set(raw, start);
-      if (value) copyInto(this.#buffer, value.blobs, start + written);
-      size = written + blobBytes;
+      this.#reserve(start + (text ? size * 3 : size));
+      if (text) size = encoder.encodeInto(text, this.#buffer.subarray(start)).written;
+      else copyInto(this.#buffer, parts, start);
     }
     if (size > maxBytes) throw tooLarge("message", size, maxBytes);
 
     const buffer = this.#buffer;
     let at = this.size;
     for (let shift = 24; shift >= 0; shift -= 8) buffer[at++] = size >> shift;
-    buffer[at++] = isText ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
+    buffer[at++] = text !== undefined ? KIND_TEXT : raw ? KIND_BYTES : KIND_VALUE;
     buffer[at++] = label.length;
     if (label.length) buffer.set(label, at);
     this.size = start + size;

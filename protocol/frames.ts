@@ -22,10 +22,10 @@ export const MARKER_HEADER = "Signalbox-Protocol";
 export const FEATURES = ["parts", "last", "polls", "sync", "feeds"] as const;
 export type Feature = (typeof FEATURES)[number];
 /**
- * What an HTTP request brings. With the feature "turns" uploads bring packets too, and since two
+ * What an HTTP request brings. If the hello names "replies", uploads bring packets too, and since two
  * answers may then overtake each other, those that hold any are numbered from 0.
  */
-export type HttpAnswer = Bytes[] | { turn: number; packets: Bytes[] };
+export type HttpAnswer = Bytes[] | { n: number; packets: Bytes[] };
 /** How many sessions may share one poll. */
 export const MAX_SHARED_POLLS = 30;
 

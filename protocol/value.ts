@@ -17,7 +17,7 @@ function refuse(what: string): never {
 
 /** Refuses whatever JSON would silently change, except object properties that are `undefined`. */
 export function encodeValue(root: unknown): Bytes {
-  const { text, blobs, size } = encodeParts(root);
+  const { text, blobs, size } = flatten(root);
   // Most text is ASCII, and then one buffer will do.
   const whole = new Uint8Array(text.length + size);
   const { read, written } = encoder.encodeInto(text, whole);
@@ -26,8 +26,14 @@ export function encodeValue(root: unknown): Bytes {
   return whole;
 }
 
+/** The encoding in pieces, for a caller that copies them itself. */
+export function encodeParts(root: unknown): Bytes[] {
+  const { text, blobs } = flatten(root);
+  return [toUtf8(text), ...blobs];
+}
+
 /** The encoding is the text in UTF-8, and then `size` bytes of blobs, which are still the value's own. */
-export function encodeParts(root: unknown): { text: string; blobs: Bytes[]; size: number } {
+function flatten(root: unknown): { text: string; blobs: Bytes[]; size: number } {
   const blobs: Bytes[] = [];
   let offset = 0;
 
@@ -110,7 +116,7 @@ export function decodeValue(
         for (let i = 0; i < value.length; i++) value[i] = revive(value[i], depth + 1);
       } else if (value && typeof value === "object") {
         const holder = value as Record<string, unknown>;
-        for (const key in holder) {
+        for (const key of Object.keys(holder)) {
           const item = holder[key];
           const revived = revive(item, depth + 1);
           if (revived !== item) holder[key] = revived;

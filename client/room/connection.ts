@@ -150,7 +150,7 @@ export class Connection {
       ...this.#events.hello(),
       attempt: this.#attempt.number,
       lease,
-      features: ["parts", "turns"],
+      features: ["parts", "replies"],
     };
     let line: Line;
     try {

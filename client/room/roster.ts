@@ -39,17 +39,18 @@ export class Roster {
 
   snapshot(entries: PeerEntry[]): void {
     const absent = new Map(this.peers);
-    for (const { id } of absent.size ? entries : []) absent.delete(id);
+    for (const { id } of entries) absent.delete(id);
     for (const [id, { lastSeen }] of absent) this.left(id, lastSeen, GRACE_MS);
     for (const entry of entries) this.here(entry);
   }
 
   here({ id, user, meta: bytes, lastSeen }: PeerEntry): void {
     const known = this.peers.get(id);
-    const [meta, encoded] = [bytes && decodeValue(bytes), bytes?.join()];
+    const meta = bytes && decodeValue(bytes);
+    const encoded = bytes?.join();
     const peer = user ? { user, meta, lastSeen } : { meta, lastSeen };
     const changed = !known || known.user !== user || this.#encoded.get(id) !== encoded;
-    if (known) this.#forget(id);
+    if (known) this.#dropNotes(id);
     if (encoded) this.#encoded.set(id, encoded);
     this.peers.set(id, peer);
     if (changed && this.listeners.size)
@@ -64,7 +65,7 @@ export class Roster {
         id,
         setTimeout(() => this.left(id, lastSeen, 0), grace),
       );
-    this.#forget(id);
+    this.#dropNotes(id);
     this.peers.delete(id);
     this.listeners.emit({ type: "leave", id, ...peer, lastSeen });
   }
@@ -97,7 +98,7 @@ export class Roster {
     this.#leaving.clear();
   }
 
-  #forget(id: string): void {
+  #dropNotes(id: string): void {
     clearTimeout(this.#leaving.get(id));
     this.#leaving.delete(id);
     this.#encoded.delete(id);

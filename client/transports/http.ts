@@ -21,11 +21,11 @@ const packetsOf = (answer: HttpAnswer): Bytes[] =>
 const isAnswer = (answer: HttpAnswer): boolean => Array.isArray(packetsOf(answer));
 
 /** As many packets as make one upload, and at least one. */
-function takeUpload(queue: Bytes[]): Bytes[] {
+function takeUpload(queue: Bytes[], most: number): Bytes[] {
   let size = 0;
   const excess = queue.findIndex((packet, i) => {
     size += packet.length;
-    return i > 0 && (size > PACKET_BYTES || i >= MAX_ITEMS);
+    return i > 0 && (size > PACKET_BYTES || i >= Math.min(most, MAX_ITEMS));
   });
   return queue.splice(0, excess < 0 ? queue.length : excess);
 }
@@ -35,9 +35,9 @@ export function httpTransport(plan: TransportPlan): Transport {
   const { url, options } = plan;
   const requests = new Set<AbortController>();
   const queue: Bytes[] = [];
-  /** Answers that have come before their turn. */
+  /** Answers that have come before an earlier one. */
   const early = new Map<number, Bytes[]>();
-  let turn = 0;
+  let next = 0;
   let session: string | undefined;
   let polls = 0;
   let uploads = 0;
@@ -69,11 +69,11 @@ export function httpTransport(plan: TransportPlan): Transport {
     for (const packet of packets) plan.heard(packet);
   }
 
-  function hearInTurn(answer: HttpAnswer): void {
+  function hearInOrder(answer: HttpAnswer): void {
     if (Array.isArray(answer)) hear(answer);
-    else early.set(answer.turn, answer.packets);
-    for (let packets = early.get(turn); packets; packets = early.get(turn)) {
-      early.delete(turn++);
+    else early.set(answer.n, answer.packets);
+    for (let packets = early.get(next); packets; packets = early.get(next)) {
+      early.delete(next++);
       hear(packets);
     }
   }
@@ -96,19 +96,21 @@ export function httpTransport(plan: TransportPlan): Transport {
       // The echo of an interruption is not work.
       busy = packets.some(({ length }) => length > INTERRUPTION.length);
       if (!packets.length) plan.heard();
-      hearInTurn(answer);
+      hearInOrder(answer);
     }
   }
 
   async function upload(): Promise<void> {
-    while (queue.length) {
-      const packets = takeUpload(queue);
+    for (let most = Infinity; queue.length; ) {
+      const packets = takeUpload(queue, most);
       const interrupts = packets.includes(INTERRUPTION);
       const body = encodeValue({ session, n: ++uploads, packets, interrupts });
       const keepalive = closed && body.length < KEEPALIVE_BYTES;
       const answer = await post("send", isAnswer, { body, keepalive });
-      // Without a turn only the farewell counts. The first release puts mail before it.
-      hearInTurn(Array.isArray(answer) ? answer.slice(-1) : answer);
+      // What has waited goes next, and not together with the parts that this answer lets go.
+      most = queue.length || Infinity;
+      // Without a number only the farewell counts. The first release puts mail before it.
+      hearInOrder(Array.isArray(answer) ? answer.slice(-1) : answer);
     }
     uploading = undefined;
   }

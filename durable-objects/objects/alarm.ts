@@ -13,7 +13,8 @@ export async function restoreLostAlarm(
     const time = await storage.getAlarm();
     if (time !== null) return time;
     if (!hasStorage()) return Infinity;
-    await storage.setAlarm(Date.now());
+    // The event at hand may have stored the first thing, and set the alarm, since that was read.
+    if ((await storage.getAlarm()) === null) await storage.setAlarm(Date.now());
   } catch (error) {
     report(error, "alarm");
   }

@@ -20,7 +20,7 @@ export type { Answer, Entrance, Question, Terms, Ticket };
 
 export class Room extends DurableObject<Variables> {
   #board: Switchboard;
-  /** Until then, frames need not look for the alarm. Setting it makes this unknown. */
+  /** Until then frames need not look for the alarm. Setting it replaces this, and so voids a look under way. */
   #alarm = { safeUntil: 0 };
 
   constructor(ctx: DurableObjectState, env: Variables) {

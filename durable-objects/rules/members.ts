@@ -82,6 +82,7 @@ export class Members {
     const next = { ...member, ...changes };
     const { lanes, laneHand, since, user, activeAt, readership } = next;
     const { front } = next.holding;
+    // The batch has a column of its own.
     const holding = { ...next.holding, front: front?.entry };
     this.#table.write(
       `REPLACE INTO members (id, box, life, last, lost, reader, stale, client, online, seen, meta, front, more)

@@ -7,10 +7,14 @@ import {
   TABLES,
   type TableName,
   VERSION,
+  YOUNG_MARK,
   youngState,
 } from "./tables.ts";
 
 export type SqlValue = string | number | Uint8Array | null;
+
+/** Alarms are at least this part of the time to live apart. Reading expires mail on the dot. */
+export const ALARM_SPACING = 0.01;
 
 /** What a room needs of the platform. The simulation supplies its own. */
 export interface Host {
@@ -145,10 +149,10 @@ export class Store {
 
   #load(): RoomState {
     const { host } = this;
-    const sql = "SELECT name FROM sqlite_master WHERE name IN ('version', 'members') LIMIT 2";
-    const tables = host.query<{ name: TableName }>(sql);
-    if (!tables.length) return emptyState();
-    if (!tables.some(({ name }) => name === "version")) {
+    const sql = "SELECT type FROM sqlite_master WHERE name = 'version' LIMIT 1";
+    const [mark] = host.query<{ type: "table" | "index" }>(sql);
+    if (!mark) return emptyState();
+    if (mark.type === "index") {
       const [members] = host.query<{ count: number }>("SELECT COUNT(*) AS count FROM members");
       return youngState(members?.count ?? 0);
     }
@@ -165,9 +169,13 @@ export class Store {
 
   #create(name: TableName): void {
     this.transaction(() => {
-      // From here on there is always one alarm, so that no storage is left behind for ever.
-      if (!this.exists) this.wakeBy(Infinity);
+      if (!this.exists) {
+        // From here on there is always one alarm, so that no storage is left behind for ever. The
+        // first is a little late, and so finds a room that was used briefly ready to be deleted.
+        this.host.setAlarm(this.host.now() + this.#maxAlarmMs * (1 + ALARM_SPACING));
+      }
       for (const statement of TABLES[name]) this.host.query(statement);
+      if (!this.exists && name === "members") this.host.query(YOUNG_MARK);
       this.update({ tables: [...this.state.tables, name] });
     });
   }

@@ -14,7 +14,10 @@ const logTable = (name: string): string => `CREATE TABLE ${name} (
  * column that changes with each message has one.
  */
 export const TABLES = {
-  version: ["CREATE TABLE version (version INTEGER NOT NULL, state TEXT)"],
+  version: [
+    "DROP INDEX IF EXISTS version",
+    "CREATE TABLE version (version INTEGER NOT NULL, state TEXT)",
+  ],
   members: [
     `CREATE TABLE members (
       id TEXT PRIMARY KEY, box INTEGER NOT NULL, life TEXT NOT NULL, last INTEGER NOT NULL,
@@ -59,8 +62,12 @@ const MAX_YOUNG_MEMBERS = 4;
 
 /**
  * A young room has only a few members, as most rooms ever do. Its state follows from their number, so
- * it has no `version` table, which would double its rows. A `members` table alone is of version 2.
+ * it has no `version` table, which would cost three rows. An empty index holds that name for one row,
+ * and stands for version 2. Without it, the first release would take the room for empty after a
+ * rollback, and delete it.
  */
+export const YOUNG_MARK = "CREATE INDEX version ON members (id) WHERE 0";
+
 export function youngState(members: number): RoomState {
   const empty = emptyState();
   return {

@@ -2,9 +2,8 @@
 import type { Delivery } from "./delivery.ts";
 import type { Member } from "./members.ts";
 import type { Parts } from "./parts.ts";
+import { ALARM_SPACING } from "./store.ts";
 
-/** Alarms are at least this part of the time to live apart. Reading expires mail on the dot. */
-const ALARM_SPACING = 0.01;
 const RECORD_ALARM_SPACING_MS = 60_000;
 const MAX_ALARM_MS = 366 * 86_400_000;
 /** What one run does at most. A larger room takes several, one straight after the other. */

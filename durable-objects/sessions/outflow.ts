@@ -45,6 +45,9 @@ interface Backlog {
   movedAt: number;
 }
 
+const isClear = ({ frames, held, wanted }: Backlog): boolean =>
+  !frames.length && !held.length && !wanted;
+
 export class Outflow {
   readonly #now: () => number;
   readonly #object: Pick<DurableObjectState, "abort">;
@@ -80,7 +83,7 @@ export class Outflow {
     backlog.held.splice(index, 1);
     this.#count(backlog, thing, -1);
     // One that is always given something new to hold is not stalled.
-    if (!backlog.bytes && !backlog.wanted) backlog.movedAt = this.#now();
+    if (isClear(backlog)) backlog.movedAt = this.#now();
   }
 
   /** What is held for the outlet is getting on. */
@@ -147,7 +150,8 @@ export class Outflow {
       for (const [outlet, backlog] of backlogs) {
         if (this.#backlogs.get(outlet) !== backlog) continue;
         this.#drain(outlet, backlog, now);
-        const patience = pressed && backlog.held.length ? PRESSED_STALL_MS : STALL_MS;
+        const inTheWay = pressed && backlog.held.some(({ length }) => length);
+        const patience = inTheWay ? PRESSED_STALL_MS : STALL_MS;
         if (now - backlog.movedAt > patience) this.#overrun(outlet);
       }
       this.#timer = undefined;
@@ -176,7 +180,7 @@ export class Outflow {
       backlog.wanted = 0;
       outlet.onSpace?.();
     }
-    if (!backlog.bytes && !backlog.wanted && this.#backlogs.delete(outlet)) outlet.onBacklog(false);
+    if (isClear(backlog) && this.#backlogs.delete(outlet)) outlet.onBacklog(false);
   }
 
   #count(backlog: Backlog, thing: Sized, change: 1 | -1): void {

@@ -21,8 +21,8 @@ export interface PollState {
   polls: number;
   uploads: number;
   polledAt: number;
-  /** The number of the next answer, if the client takes turns. */
-  turn?: number | undefined;
+  /** The number of the next answer, if the client takes replies. */
+  answers?: number | undefined;
 }
 
 export type PollAttachment = Attachment & { poll: PollState };
@@ -40,6 +40,7 @@ export class PollWire implements Wire {
   /** The socket that carried the last answer. */
   #answered: WebSocket | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  #interrupted = false;
   #closed = false;
 
   constructor(state: PollState, events: { abandoned(): void; closed(): void }) {
@@ -50,6 +51,10 @@ export class PollWire implements Wire {
 
   get parked(): WebSocket | undefined {
     return this.#parked;
+  }
+
+  get replies(): boolean {
+    return this.state.answers !== undefined;
   }
 
   /** Holds the socket of a poll: a new one, or one found on waking. */
@@ -66,15 +71,24 @@ export class PollWire implements Wire {
     if (!socket) return;
     this.#parked = undefined;
     this.#answered = socket;
-    sendQuietly(socket, encodeValue(this.#inTurn(this.take())));
+    this.#interrupted = false;
+    sendQuietly(socket, encodeValue(this.#numbered(this.take())));
     closeQuietly(socket, 1000, "");
   }
 
-  /** What is queued, if that is little, to go back with an upload. The poll then goes on waiting. */
+  /** What is queued is left to end the poll, even one that is still on its way here. */
+  interrupt(): void {
+    this.#interrupted = true;
+  }
+
+  /** The answer to an upload: what is queued, if that is little. The poll then goes on waiting. */
   reply(): HttpAnswer {
-    if (this.#queuedBytes > REPLY_BYTES && !this.#closed) return [];
+    // The last is the farewell, which no poll was there to carry.
+    if (this.#closed) return this.#numbered(this.#queue.splice(0).slice(-1));
+    // Without numbers, mail would overtake the answer to a poll that may yet be lost.
+    if (!this.replies || this.#interrupted || this.#queuedBytes > REPLY_BYTES) return [];
     this.#queuedBytes = 0;
-    return this.#inTurn(this.#queue.splice(0));
+    return this.#numbered(this.#queue.splice(0));
   }
 
   /**
@@ -125,8 +139,10 @@ export class PollWire implements Wire {
     return this.state.polledAt;
   }
 
-  #inTurn(packets: Bytes[]): HttpAnswer {
+  #numbered(packets: Bytes[]): HttpAnswer {
     const { state } = this;
-    return packets.length && state.turn !== undefined ? { turn: state.turn++, packets } : packets;
+    return packets.length && state.answers !== undefined
+      ? { n: state.answers++, packets }
+      : packets;
   }
 }

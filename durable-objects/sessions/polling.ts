@@ -42,8 +42,14 @@ export class Polling {
   /** A refusal is among the packets, as it would be on a socket. */
   open(ticket: Ticket, member: Opener): { session: string; packets: Uint8Array[] } {
     const key = newSessionKey(member);
-    const turn = member.features?.includes("turns") ? 0 : undefined;
-    const wire = this.#wire({ key, polls: 0, uploads: 0, polledAt: this.#around.room.now(), turn });
+    const answers = member.features?.includes("replies") ? 0 : undefined;
+    const wire = this.#wire({
+      key,
+      polls: 0,
+      uploads: 0,
+      polledAt: this.#around.room.now(),
+      answers,
+    });
     const session = Session.open(this.#around, wire, ticket);
     if (session.isOpen()) this.#sessions.set(key, { wire, session });
     // The welcome alone, so that a backlog cannot make the join itself time out.
@@ -53,20 +59,19 @@ export class Polling {
   /** An upload that `interrupts` leaves what there is to say to the poll, which that ends. */
   upload(key: string, n: number, packets: Bytes[], interrupts = false): HttpAnswer {
     const { wire, session } = this.#find(key);
-    const takesTurns = wire.state.turn !== undefined;
-    if (n === wire.state.uploads && takesTurns) {
-      // A proxy that repeats an upload has thrown away the answer to the first.
-      if (wire.lastReply) return wire.lastReply;
-      session.end(lost());
-      throw lost();
+    if (n > wire.state.uploads) {
+      wire.state.uploads = n;
+      if (interrupts) wire.interrupt();
+      for (const packet of packets) session.handle(packet);
+      wire.lastReply = wire.reply();
+      session.save();
+    } else if (n < wire.state.uploads || !wire.replies) {
+      return [];
     }
-    if (n <= wire.state.uploads) return [];
-    wire.state.uploads = n;
-    for (const packet of packets) session.handle(packet);
-    if (takesTurns) wire.lastReply = interrupts && session.isOpen() ? [] : wire.reply();
-    session.save();
-    // Without turns only the farewell may go this way. Mail would overtake the answer to a poll.
-    return wire.lastReply ?? (session.isOpen() ? [] : wire.take().slice(-1));
+    // A proxy that repeats an upload has thrown away the answer to the first.
+    if (wire.lastReply) return wire.lastReply;
+    session.end(lost());
+    throw lost();
   }
 
   /** Checks a poll, and gives the function that parks its socket. */

@@ -134,3 +134,19 @@ test("__proto__ stays a key", () => {
   const decoded = decodeValue(toUtf8('{"__proto__":{"polluted":"\\u00000:0"}}\n'));
   expect([Object.keys(decoded), decoded.polluted]).toEqual([["__proto__"], undefined]);
 });
+
+test("a page that has added to Object.prototype still decodes and encodes", () => {
+  Object.defineProperty(Object.prototype, "extra", {
+    value: {},
+    enumerable: true,
+    writable: true,
+    configurable: true,
+  });
+  let copy = null;
+  try {
+    copy = decodeValue(encodeValue({ a: { b: 1 } }));
+  } finally {
+    delete Object.prototype.extra;
+  }
+  expect(copy).toEqual({ a: { b: 1 } });
+});

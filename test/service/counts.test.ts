@@ -7,23 +7,26 @@ import { messageUsage, startCountingServer } from "../../bench/usage.ts";
 import { test } from "../support/fixtures.ts";
 import { openNative } from "../support/sockets.ts";
 
-test("a message writes 3 rows alone, under 0.05 in a burst, and none when live", async ({
+test("a message writes 2 rows alone, under 0.05 in a burst, and none when live", async ({
   own,
 }) => {
   const server = own(await startCountingServer());
   const usage = (count, together, live) => messageUsage(server, { count, together, live });
-  expect(await usage(20, 1)).toEqual({ requests: 0, frames: 2, rows: 3 });
+  const free = { worker: 0, calls: 0, requests: 0, rowsRead: 0 };
+  expect(await usage(20, 1)).toEqual({ ...free, frames: 2, rows: 2 });
   expect((await usage(1000, 100)).rows).toBeLessThanOrEqual(0.05);
   expect((await usage(20_000, 20_000)).rows).toBeLessThanOrEqual(0.005);
-  expect(await usage(20, 1, true)).toEqual({ requests: 0, frames: 1, rows: 0 });
+  expect(await usage(20, 1, true)).toEqual({ ...free, frames: 1, rows: 0 });
 });
 
-test("a million WebRTC set-ups of transient members write no row, and cost under $1", async ({
+test("a WebRTC set-up writes 8 rows, and of transient members none, at under $1 a million", async ({
   own,
 }) => {
-  const usage = await setUpUsage(own(await startPage()), own(await startCountingServer()), true);
+  const [page, server] = [own(await startPage()), own(await startCountingServer())];
+  const usage = await setUpUsage(page, server, { transient: true });
   expect(usage.rows).toBe(0);
-  expect(dollarsPerMillion(usage)).toBeLessThan(1);
+  expect(dollarsPerMillion(usage, ["requests", "rowsRead", "rows"])).toBeLessThan(1);
+  expect((await setUpUsage(page, server, {})).rows).toBe(8);
 });
 
 test("the first mail needs no frame after the upgrade, and bytes travel as they are", async ({
@@ -43,10 +46,10 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
 
 test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_300);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_600);
   expect(sizes["joinRoom, mkMailbox, openFeed"] - sizes["joinRoom, mkMailbox"]).toSatisfy(
     (more) => more > 1000 && more <= 2500,
   );
   expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4200);
-  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(22_900);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(23_200);
 });

@@ -1,18 +1,15 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
-import { joinRoom } from "../../client/index.ts";
 import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
 import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
 import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
-import { ON_SOCKETS } from "./middleboxes.ts";
-import { Network } from "./network.ts";
+import { joinerOf } from "./joiner.ts";
 import { ALL_PAIRS, OPTIONS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
 import { SimulatedServer, SPENT } from "./server.ts";
-import { newPageUrl } from "./world.ts";
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -142,21 +139,7 @@ test("it catches an older client that evicts a newer", async () => {
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*older client evicted/s);
 });
 
-/** Gives a function that joins on a network of its own, and waits for the welcome. */
-function joiner(world) {
-  const server = new SimulatedServer(world, {});
-  return async (id, { upgrades = true } = {}) => {
-    const network = new Network(world, server);
-    if (!upgrades) network.middlebox = ON_SOCKETS["refuses upgrades"];
-    const joined = joinRoom(newPageUrl(), "room", {
-      id,
-      WebSocket: network.WebSocket,
-      fetch: network.fetch,
-    });
-    await world.advance(500);
-    return { room: await joined, network, server };
-  };
-}
+const joiner = (world) => joinerOf(world, new SimulatedServer(world, {}));
 
 test.for([true, false])(
   "field report 6: a silent peer is a leave within 25 s (sockets: %s)",

@@ -1,9 +1,10 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { submit } from "../../durable-objects/dialects/dcp/exchange.ts";
 import { batchOf } from "../../durable-objects/rules/batches.ts";
 import { envelope } from "../dialects/dcp-clients.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
+import { joinerOf } from "./joiner.ts";
 import { SimulatedServer } from "./server.ts";
 
 const DAY = 86_400_000;
@@ -54,4 +55,24 @@ test("a backlog that has expired is deleted a part at a time", () =>
     };
     await world.advance(8 * DAY, () => void deletedByEvent.push(0));
     expect([Math.max(...deletedByEvent), server.hasMail()]).toEqual([256, 0]);
+  }));
+
+test("a room that was used for an hour is deleted by its first alarm", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const { room } = await joinerOf(world, server)("a");
+    await world.advance(DAY / 24);
+    room.close();
+    const run = vi.spyOn(server.rules.upkeep, "run");
+    await world.advance(7.1 * DAY);
+    expect([run.mock.calls.length, server.epoch]).toEqual([1, 1]);
+  }));
+
+test("after a rollback, the released version does not take a young room for an empty one", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    server.rules.delivery.send({ id: "a" }, "b", batchOf("kept", 99));
+    expect(() => server.rollBack()).toThrow("version");
+    server.deploy();
+    expect([...server.rules.delivery.read("b", 0).mail]).toHaveLength(1);
   }));

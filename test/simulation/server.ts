@@ -114,6 +114,11 @@ export class SimulatedServer {
     this.#wake();
   }
 
+  rollBack() {
+    this.#code = RELEASED;
+    this.#wake();
+  }
+
   /** Drops every socket without a word to the object, and stays down for a while. */
   crash(downMs, { wipe = false } = {}) {
     for (const socket of this.sockets) socket.close(1006);
@@ -135,7 +140,8 @@ export class SimulatedServer {
     };
   }
 
-  hasTable = (name) => this.query("SELECT 1 FROM sqlite_master WHERE name = ?", name).length > 0;
+  hasTable = (name) =>
+    this.query("SELECT 1 FROM sqlite_master WHERE name = ? AND type = 'table'", name).length > 0;
 
   /** The charge of all mail, as the tables have it. */
   mailBytes() {

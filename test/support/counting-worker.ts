@@ -1,4 +1,5 @@
 // The real Worker, with the runtime's own counters read out at /counters?object=<name>.
+// The name "worker" has the requests of the front Worker.
 // Counters live in the isolate, so reading them wakes no object, and hibernation does not reset them.
 import worker, { Room as RealRoom } from "../../worker/index.ts";
 
@@ -10,6 +11,7 @@ function countersOf(name) {
   const zero = {
     wakes: 0,
     requests: 0,
+    calls: 0,
     frames: 0,
     rowsRead: 0,
     rowsWritten: 0,
@@ -56,8 +58,39 @@ export class Room extends RealRoom {
   }
 
   fetch(request) {
-    countersOf(this.ctx.id.name).requests++;
+    this.#called();
     return super.fetch(request);
+  }
+
+  openSession(...args) {
+    this.#called();
+    return super.openSession(...args);
+  }
+
+  upload(...args) {
+    this.#called();
+    return super.upload(...args);
+  }
+
+  ask(...args) {
+    this.#called();
+    return super.ask(...args);
+  }
+
+  /** Tests ask for these to see how far the room has come, which is no part of what they count. */
+  statistics() {
+    const count = countersOf(this.ctx.id.name);
+    const { rowsRead } = count;
+    const statistics = super.statistics();
+    Object.assign(count, { rowsRead });
+    return statistics;
+  }
+
+  /** Each call from the Worker is billed as a request. */
+  #called() {
+    const count = countersOf(this.ctx.id.name);
+    count.calls++;
+    count.requests++;
   }
 
   alarm() {
@@ -97,6 +130,7 @@ export default {
     const url = new URL(request.url);
     const query = Object.fromEntries(url.searchParams);
     if (url.pathname === "/counters") return Response.json(countersOf(query.object));
+    if (!url.pathname.startsWith("/v1/admin/")) countersOf("worker").requests++;
     if (url.pathname !== "/fail") return worker.fetch(request, withFailure(env), ctx);
     failure = query;
     return new Response();

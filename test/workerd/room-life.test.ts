@@ -104,7 +104,6 @@ test("a room's lost alarm is set again by whatever happens next", async () => {
   const [a, stub] = [await connect("lost", { id: "a" }), roomStub("lost")];
   await a.first;
   const activities = [
-    () => a.say({ type: "sweep" }),
     () => presence("lost"),
     () => evictDurableObject(stub).then(() => connect("lost", { id: "b" })),
   ];
@@ -113,6 +112,12 @@ test("a room's lost alarm is set again by whatever happens next", async () => {
     await activity();
     await expect.poll(() => alarmOf(stub)).toBeGreaterThan(Date.now() + 6 * DAY);
   }
+  // Frames look for it only once it is due, before which the platform cannot have lost it.
+  await presence("lost");
+  await loseAlarm(stub);
+  vi.setSystemTime(Date.now() + 8 * DAY);
+  a.say({ type: "sweep" });
+  await expect.poll(() => alarmOf(stub)).not.toBeNull();
 });
 
 test.for(["GET", "PUT"])("a slot's lost alarm is set again by a %s", async (method) => {
@@ -162,7 +167,7 @@ test("reading an empty slot stores nothing, and an expired one leaves nothing", 
 });
 
 test("tables have a version, and those of a later one are not opened", async () => {
-  await (await connect("versioned", { id: "a" })).first;
+  await call("/v1/rooms/versioned/feed", { method: "POST", body: "x" });
   await runInDurableObject(roomStub("versioned"), (_room, { storage: { sql } }) => {
     expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 2 }]);
     sql.exec("UPDATE version SET version = 3");
@@ -170,4 +175,44 @@ test("tables have a version, and those of a later one are not opened", async () 
       /version 3/,
     );
   });
+});
+
+test("a young room keeps no state, and gives out no mailbox twice as it grows up", async () => {
+  const ids = ["a", "b", "c", "d", "e", "f"];
+  const post = (to, body) => call(`/v1/rooms/young/mail?id=a&to=${to}`, { method: "POST", body });
+  const read = async (id) => (await (await call(`/v1/rooms/young/mail?id=${id}`)).json()).messages;
+  for (const [i, id] of ids.entries()) {
+    await post(id, `small for ${id}`);
+    await evictDurableObject(roomStub("young"));
+    const { type } = await runInDurableObject(roomStub("young"), (_room, { storage }) =>
+      storage.sql.exec("SELECT type FROM sqlite_master WHERE name = 'version'").one(),
+    );
+    expect(type).toBe(i < 4 ? "index" : "table");
+  }
+  for (const id of ids) await post(id, id.repeat(3000));
+  await abortAllDurableObjects();
+  for (const id of ids)
+    expect((await read(id)).map(({ data }) => data)).toEqual([`small for ${id}`, id.repeat(3000)]);
+});
+
+test("a batch in the member's row is acknowledged in parts, and stays so after a crash", async () => {
+  const a = await connect("front", { id: "a" });
+  const three = Uint8Array.from([1, 2, 3].flatMap((n) => [...send(n).batch]));
+  a.say({ ...send(1), batch: three }, { ...send(4), n: 2 });
+  await expect.poll(() => a.of("stored")).toHaveLength(2);
+  const steps = [
+    [2, ["1 m1", "2 m2", "3 m3", "4 m4"]],
+    [4, ["1 m1", "3 m3", "4 m4"]],
+    [1, ["1 m1", "3 m3"]],
+    [3, ["3 m3"]],
+  ];
+  for (const [seq, waiting] of steps) {
+    await abortAllDurableObjects();
+    const b = await connect("front", { id: "b" });
+    await expect.poll(() => mailOf(b)).toEqual(waiting);
+    b.say({ type: "ack", ranges: [[seq, seq]] });
+    await expect.poll(() => b.of("acked")).toHaveLength(1);
+  }
+  await abortAllDurableObjects();
+  expect(await (await connect("front", { id: "b" })).first).toMatchObject({ after: 4 });
 });

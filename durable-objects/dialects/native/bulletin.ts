@@ -24,7 +24,7 @@ interface Gathered {
 }
 
 /** Holding it marks the session, so that a deploy which would lose its changes ends it instead. */
-const WAITING = { length: 1 };
+const WAITING = { length: 0 };
 
 export class Bulletin<Session extends Listener> {
   readonly #write: (session: Session, changes: Change[], packet: Bytes) => void;
@@ -32,6 +32,7 @@ export class Bulletin<Session extends Listener> {
   /** The change that is being handed to one session after the other. */
   #latest: Change | undefined;
   #quietUntil = 0;
+  /** Changes are gathered for as long as it runs. */
   #timer: ReturnType<typeof setTimeout> | undefined;
   /** Most sessions wait for the same changes, which are then encoded once. */
   #encoded: { changes: Change[]; packet: Bytes } | undefined;
@@ -71,9 +72,10 @@ export class Bulletin<Session extends Listener> {
     if (session.isOpen()) this.#send(session, changes, this.#encode(changes));
   }
 
+  /** The clock may have stepped back since the last message. */
   waitMs(now: number): number {
     const ms = this.#quietUntil - now;
-    return ms < SHORTEST_WAIT_MS ? 0 : ms;
+    return ms < SHORTEST_WAIT_MS ? 0 : Math.min(ms, LONGEST_WAIT_MS);
   }
 
   #flushAll(): void {

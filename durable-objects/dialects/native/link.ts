@@ -11,8 +11,7 @@ import type { SessionOfMember } from "../dialect.ts";
 function mustFollow(frame: ServerFrame, earlier: ServerFrame): boolean {
   if (earlier.type === "welcome") return true;
   if (frame.type !== "here" && frame.type !== "left") return false;
-  // The earlier one may have others behind it in its packet.
-  if (earlier.type === "here" || earlier.type === "left") return true;
+  if (earlier.type === "here" || earlier.type === "left") return earlier.id === frame.id;
   // One who says something and then leaves is heard in that order.
   const leaves = frame.type === "left" && !frame.grace;
   return leaves && "from" in earlier && earlier.from === frame.id;
@@ -72,6 +71,11 @@ export class PacedLink {
       this.#waiting.some((earlier) => frames.some((each) => mustFollow(each, earlier.frame)));
     if (!inOrder) {
       this.#session.write(packet);
+      return;
+    }
+    if (frames.length > 1 && (frame.type === "here" || frame.type === "left")) {
+      // One member's change that must wait is no reason for those of the others to.
+      for (const change of frames) this.send(encodeValue([change]), [change]);
       return;
     }
     this.#pacer.send(packet);
