@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
+import { openFeed } from "../../client/index.ts";
 import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
 import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
@@ -7,6 +8,9 @@ import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld, runHistory } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
+import { Machine } from "./machine.ts";
+import { ON_SOCKETS } from "./middleboxes.ts";
+import { Network } from "./network.ts";
 import { ALL_PAIRS, OPTIONS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
 import { SimulatedServer, SPENT } from "./server.ts";
@@ -76,20 +80,8 @@ test("in the released version's peers it finds stalls, losses and repeats", asyn
   expect(unfound).toEqual([]);
 });
 
-test("mail in an upload's answer does not overtake a poll whose answer is lost", async () => {
-  expect((await runHistory(812)).handled).toBeGreaterThan(0);
-});
-
-test("a page that has been left does not hand the same mail over again", async () => {
-  expect((await runHistory(11_847)).handled).toBeGreaterThan(0);
-});
-
 test("a peer whose mail came before its first live frame is not taken for an old run", async () => {
   expect((await runPathHistory(65_395)).peerMessages).toBeGreaterThan(0);
-});
-
-test("a subscription that a middlebox has swallowed is noticed", async () => {
-  expect((await runHistory(69_109)).handled).toBeGreaterThan(0);
 });
 
 test("a seed repeats its history", async () => {
@@ -128,7 +120,9 @@ test("it catches a transient member whose life repeats after a wipe", async () =
       crypto.getRandomValues = getRandomValues;
     }
   });
-  await expect(runHistories(range(2000, 1))).rejects.toThrow(/^Seed \d+.*(no gap|before the gap)/s);
+  await expect(runHistories(range(2000, 700))).rejects.toThrow(
+    /^Seed \d+.*(no gap|before the gap)/s,
+  );
 });
 
 test("it catches an older client that evicts a newer", async () => {
@@ -201,3 +195,31 @@ test("a client that the platform refuses tries again minutes apart, and loses no
   const waits = joins.slice(1).map((time, i) => time - joins[i]);
   expect([Math.min(...waits) >= 180_000, joins.length > 200, stored]).toEqual([true, true, 1]);
 });
+
+test("a page that has been left does not hand the same mail over again", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const [machine, network, routes] = [new Machine(), new Network(world, server), []];
+    const fetch = (url, init) => routes.push(url.split("/").at(-1)) && network.fetch(url, init);
+    const { room } = await world.runAs(machine, () => joinerOf(world, server)("a", { fetch }));
+    room.send("b", "last words");
+    machine.dispatch("pagehide", { persisted: true });
+    await world.advance(60_000);
+    room.close();
+    await world.advance(1000);
+    expect(routes).toEqual(["last"]);
+  }));
+
+test("a subscription that a middlebox has swallowed is noticed", () =>
+  inWorld(1, async (world) => {
+    const join = joiner(world);
+    const [reader, writer] = [await join("a"), await join("b")];
+    openFeed(writer.room).publish("kept");
+    await world.advance(1000);
+    const { middlebox } = reader.network;
+    Object.assign(middlebox, ON_SOCKETS["passes only heartbeats upwards"]);
+    const got = [];
+    openFeed(reader.room).subscribe((data) => got.push(data), { last: 1 });
+    await world.advance(60_000);
+    expect(got).toEqual(["kept"]);
+  }));

@@ -2,6 +2,7 @@
 import { expect, test } from "vitest";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { collect, range } from "../support/fixtures.ts";
+import { batch } from "../support/sockets.ts";
 import { inWorld } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
 import { ON_HTTP } from "./middleboxes.ts";
@@ -78,4 +79,14 @@ test("an upload does not take the echo that is to end a poll which is still on i
       polling.poll(session, 1)({ send, close() {}, serializeAttachment() {} });
     });
     expect(answers).toEqual([[], [{ type: "echo", tag: 0 }, { type: "acked" }]]);
+  }));
+
+test("a client that takes no replies gets no mail with an upload, which could overtake a poll", () =>
+  inWorld(1, async (world) => {
+    const params = { id: "a", client: "one" };
+    new SimulatedServer(world, {}).enter(({ polling }) => {
+      const { session } = polling.open({ dialect: "native", params }, params);
+      const send = { type: "send", to: "a", n: 1, batch: batch("to itself") };
+      expect(polling.upload(session, 1, [encodeValue([send])])).toEqual([]);
+    });
   }));
