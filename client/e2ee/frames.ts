@@ -44,12 +44,14 @@ export function parseFrame(data: unknown): Frame | undefined {
     throw new SignalboxError("unsupported_version", message);
   }
   if (bytes[1] !== VERSION || !type) return undefined;
+  const body = bytes.subarray(HEADER_BYTES);
   return {
     type,
     from: bytes.slice(3, 3 + RUN_BYTES),
     to: bytes.subarray(3 + RUN_BYTES, HEADER_BYTES),
     header: bytes.slice(0, HEADER_BYTES),
-    body: bytes.slice(HEADER_BYTES),
+    // A handshake keeps its frames, which must not change under it. Data is copied as it is opened.
+    body: type === "data" || type === "part" ? body : body.slice(),
   };
 }
 
