@@ -41,13 +41,14 @@ export class Receipts {
 
   /**
    * Gives the changes that the caller is to save. The last mail of a closed page may come after the
-   * first of its successor, so a sender keeps two lanes: its `seated` client's last.
+   * first of its successor, so a sender keeps two lanes: the latest, with that of its `seated` client last.
    */
   note(own: Lane, to: Destination, seated = own[1]): Omit<Destination, "box"> {
     const [from, client] = own;
     const others = to.lanes.filter(([sender]) => sender !== from);
-    const rival = to.lanes.filter((lane) => lane[0] === from && lane[1] !== client).slice(-1);
-    const lanes = [...others, ...(seated === client ? [...rival, own] : [own, ...rival])];
+    const rivals = to.lanes.filter((lane) => lane[0] === from && lane[1] !== client);
+    const ofSeated = rivals.find((lane) => lane[1] === seated);
+    const lanes = [...others, ...(ofSeated ? [own, ofSeated] : [...rivals.slice(-1), own])];
     const oldest = lanes.length > LANES_IN_ROW && lanes.shift();
     if (oldest) this.#keepOlder(to, oldest);
     const roomHasForgotten = this.#store.state.roll.hand !== "";

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { openFeed } from "../../client/index.ts";
+import { batchOf } from "../../durable-objects/rules/batches.ts";
 import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
 import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
@@ -223,3 +224,22 @@ test("a subscription that a middlebox has swallowed is noticed", () =>
     await world.advance(60_000);
     expect(got).toEqual(["kept"]);
   }));
+
+test("a closed page's last mail is known as a repeat, though an older page has had its id", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const { rules } = server;
+    const sendAs = (client) =>
+      rules.delivery.send({ id: "a" }, "b", batchOf(client, 99), { client, n: 1 });
+    sendAs("an older page");
+    const { room } = await joinerOf(world, server)("a");
+    sendAs("the closed page");
+    room.send("b", "its successor");
+    await world.advance(1000);
+    sendAs("the closed page");
+    expect([...rules.delivery.read("b", 0).mail]).toHaveLength(3);
+  }));
+
+test("a small message does not share the fate of a large one that follows it", async () => {
+  expect((await runPathHistory(92_365)).peerMessages).toBeGreaterThan(0);
+});

@@ -77,10 +77,13 @@ export class Sender {
   send(data: unknown): void {
     if (this.#route !== "mailbox" && this.#peer === "current") {
       const writer = this.#open ?? new BatchWriter(this.#capacity);
+      const before = writer.size;
       writer.add(data, NO_LABEL, MAX_MESSAGE_BYTES);
       if (!this.#open) queueMicrotask(() => this.#closeBatch());
       this.#open = writer;
-      if (writer.size >= CHUNK_BYTES / 2) this.#closeBatch();
+      // A unit of several chunks can be lost whole, so smaller messages are kept out of it.
+      if (writer.size > CHUNK_BYTES) this.#closeBatch(before);
+      else if (writer.size >= CHUNK_BYTES / 2) this.#closeBatch();
       return;
     }
     const unit = encodeValue(data);
@@ -171,13 +174,16 @@ export class Sender {
     this.#settle();
   }
 
-  #closeBatch(): void {
+  /** What lies before `split` becomes a unit of its own. */
+  #closeBatch(split = 0): void {
     const writer = this.#open;
     if (!writer) return;
     this.#open = undefined;
     this.#capacity = Math.min(writer.size, CHUNK_BYTES);
     writer.trim();
-    this.#log.append(writer.bytes(), true);
+    const bytes = writer.bytes();
+    if (split) this.#log.append(bytes.subarray(0, split), true);
+    this.#log.append(bytes.subarray(split), true);
     this.pump();
   }
 
