@@ -11,6 +11,12 @@ const PRICES = {
   rows: { perMillion: 1, freePerDay: 100_000 },
 };
 
+const IDLE = [
+  ["A thousand idle members for a month, watching presence", { watching: true }],
+  ["The same, over HTTP", { watching: true, http: true }],
+  ["The same, over HTTP, not watching", { http: true }],
+];
+
 const billed = (usage) => ({
   ...usage,
   requests: usage.requests + usage.frames / FRAMES_PER_REQUEST,
@@ -36,11 +42,12 @@ export async function runCost() {
     startCountingServer(),
     startCountingServer(),
     startCountingServer(),
+    startCountingServer(),
   ]);
   const [page, forgetful, server, ...quiet] = things;
   const messages = (count, together, how) => messageUsage(server, { count, together, ...how });
   try {
-    const idle = Promise.all([idleUsage(quiet[0], false), idleUsage(quiet[1], true)]);
+    const idle = Promise.all(IDLE.map(([, how], i) => idleUsage(quiet[i], how)));
     return [
       bill("A million WebRTC set-ups", await setUpUsage(page, forgetful, { deleted: true })),
       bill("The same, `transient: true`", await setUpUsage(page, server, { transient: true })),
@@ -48,8 +55,7 @@ export async function runCost() {
       bill("The same, over HTTP", await messages(100, 1, { http: true })),
       bill("A million durable messages, in bursts of 100", await messages(10_000, 100)),
       bill("A million live messages, one at a time", await messages(100, 1, { live: true })),
-      bill("A thousand idle members for a month", (await idle)[0], 1000, 30),
-      bill("The same, over HTTP", (await idle)[1], 1000, 30),
+      ...(await idle).map((usage, i) => bill(IDLE[i][0], usage, 1000, 30)),
     ];
   } finally {
     for (const thing of things) await thing.dispose();

@@ -66,11 +66,11 @@ export async function messageUsage(server, { count, together, live, http }) {
   return usage;
 }
 
-/** One connection for a month, in rooms of two whose members both watch presence. */
-export async function idleUsage(server, http) {
+/** One connection for a month, in rooms of two. */
+export async function idleUsage(server, { http, watching }) {
   const rooms = range(20).map(() => randomUUID());
   const members = await Promise.all([...rooms, ...rooms].map((room) => join(server, room, http)));
-  for (const member of members) member.onPresence(() => {});
+  for (const member of watching ? members : []) member.onPresence(() => {});
   // Lets the polls that the joins have ended be made again.
   await sleep(1000);
   const before = await metersOf(server, rooms);
