@@ -11,6 +11,8 @@ import { coded, SignalboxError } from "./errors.ts";
 export const MAX_DEPTH = 256;
 const LINE_FEED = 10;
 
+type Convertible = { toJSON(): unknown };
+
 function refuse(what: string): never {
   throw new SignalboxError("bad_value", `${what} cannot travel: use JSON values and bytes`);
 }
@@ -37,35 +39,34 @@ function flatten(root: unknown): { text: string; blobs: Bytes[]; size: number } 
   const blobs: Bytes[] = [];
   let offset = 0;
 
-  /** A copy that JSON carries exactly, so that one native call can write all of it. */
-  function prepare(given: unknown, depth: number): unknown {
+  /** A copy for one `JSON.stringify` would be faster, but would hold what every `toJSON` gave at once. */
+  function write(value: unknown, depth: number): string {
     if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
-    if (typeof given === "string") return given[0] === "\0" ? `\0${given}` : given;
-    if (given === null || typeof given === "boolean" || Number.isFinite(given)) return given;
-    const type = tagOf(given);
+    if (typeof value === "string") return JSON.stringify(value[0] === "\0" ? `\0${value}` : value);
+    if (value === null || typeof value === "boolean" || Number.isFinite(value)) return `${value}`;
     // Bytes come first, because Node's Buffer has a toJSON.
-    const bytes = type === "Object" || type === "Array" ? undefined : viewOf(given);
+    const bytes = viewOf(value);
     if (bytes) {
       blobs.push(bytes);
       offset += bytes.length;
-      return `\0${offset - bytes.length}:${bytes.length}`;
+      return `"\\u0000${offset - bytes.length}:${bytes.length}"`;
     }
-    const value = given as { toJSON?: unknown } | undefined;
-    if (typeof value?.toJSON === "function") return prepare(value.toJSON(), depth + 1);
-    if (Array.isArray(value)) return [...value].map((item) => prepare(item, depth + 1));
+    if (typeof (value as Convertible)?.toJSON === "function")
+      return write((value as Convertible).toJSON(), depth + 1);
+    if (Array.isArray(value)) return `[${Array.from(value, (item) => write(item, depth + 1))}]`;
 
+    const type = tagOf(value);
     if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
-    const copy: Record<string, unknown> = { ...value };
-    for (const key of Object.keys(copy)) {
-      const item = copy[key];
-      const prepared = item === undefined ? item : prepare(item, depth + 1);
-      if (prepared !== item) copy[key] = prepared;
+    let text = "";
+    for (const [key, item] of Object.entries(value as object)) {
+      if (item !== undefined)
+        text += `${text && ","}${JSON.stringify(key)}:${write(item, depth + 1)}`;
     }
-    return copy;
+    return `{${text}}`;
   }
 
   try {
-    const json = JSON.stringify(prepare(root, 0));
+    const json = write(root, 0);
     return { text: blobs.length ? `${json}\n` : json, blobs, size: offset };
   } catch (cause) {
     throw coded(cause, "bad_value", "Unreadable value");
