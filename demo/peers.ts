@@ -3,6 +3,7 @@ import type { Room, SignalboxError } from "signalbox";
 import { type SecureTx, secure } from "signalbox/e2ee";
 import { connectPeer, type PeerTx } from "signalbox/webrtc";
 import { network } from "./network.ts";
+import { showProblem } from "./page.ts";
 
 export interface PeerEvents {
   opened(id: string, channel: SecureTx): void;
@@ -22,8 +23,8 @@ export function connectEveryone(room: Room, key: string, events: PeerEvents): Ma
       if (!/wrong_key|NC_TX_SEND|closed|replaced/.test(error.code)) retry();
     });
     if (!channel) return;
-    // After a reload the files are offered again, so a gap is nothing to show.
-    channel.onError(() => {});
+    // After a reload the files are offered again, so what was lost is nothing to show.
+    channel.onError((error) => /gap|unreadable/.test(error.code) || showProblem(error));
     channel.onClose(retry);
     events.opened(id, channel);
   }

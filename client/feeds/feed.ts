@@ -14,6 +14,12 @@ import type { Entry, EntryInfo, Feed, FeedGap, FeedInternals, FeedOptions, Page 
 
 const closed = (): SignalboxError => new SignalboxError("closed", "The feed or its room is closed");
 
+/** The error for a gap that nothing listens for. What the operator has deleted is no fault of delivery. */
+export const lostEntries = ({ reason }: FeedGap): SignalboxError | undefined =>
+  reason === "deleted"
+    ? undefined
+    : new SignalboxError("gap", `Entries were lost (${reason}). See onGap`);
+
 function checkCount(count: number, what: string, least: number): number {
   if (count >= least && Math.floor(count) === count)
     return Math.min(count, Number.MAX_SAFE_INTEGER);
@@ -54,10 +60,9 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
   }
 
   function gap(lost: FeedGap): void {
-    if (gaps.size) gaps.emit(lost);
-    // What the operator has deleted is no fault of delivery.
-    else if (lost.reason !== "deleted")
-      report(new SignalboxError("gap", `Entries were lost (${lost.reason}). See onGap`));
+    const error = !gaps.size && lostEntries(lost);
+    if (error) report(error);
+    else gaps.emit(lost);
   }
 
   function read(

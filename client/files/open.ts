@@ -1,6 +1,7 @@
 import { randomId } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
 import { errorChannel, Listeners, quiet, reported, type Subscribe } from "../events.ts";
+import { attached } from "../host.ts";
 import { Incoming } from "../incoming.ts";
 import { sendAfterClose, type TxLike } from "../tx.ts";
 import { makeBudget } from "./budget.ts";
@@ -173,11 +174,13 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
     });
   }
 
+  // A channel's gap is that of a whole mailbox, whose other readers must still hear of it.
+  const onGap = attached<Subscribe<[]>>(tx, "gaps") ?? tx.onGap?.bind(tx);
   const subscriptions = [
     tx.onMessage(take),
     tx.onClose?.((reason) => end(ending("closed", reason))),
     // The peer repeats what we may have missed when it hears a hello.
-    tx.onGap?.(() => {
+    onGap?.(() => {
       say({ is: "hello", run });
       repeat();
     }),

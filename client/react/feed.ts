@@ -1,8 +1,9 @@
 import { useMemo, useSyncExternalStore } from "react";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { quiet, type Unsubscribe } from "../events.ts";
-import { openFeed } from "../feeds/feed.ts";
-import type { Entry, Feed, FeedOptions, Published } from "../feeds/types.ts";
+import { lostEntries, openFeed } from "../feeds/feed.ts";
+import type { Entry, Feed, FeedGap, FeedOptions, Published } from "../feeds/types.ts";
+import { internalsOf } from "../room/internals.ts";
 import type { Data, Room } from "../room/types.ts";
 
 export interface UseFeedOptions extends FeedOptions {
@@ -17,7 +18,9 @@ export interface FeedState<Item = Data> {
   /** Adds older entries, if there are `more`. */
   loadMore(): Promise<void>;
   more: boolean;
-  /** The latest failure, until a publish has worked. */
+  /** The entries that were missed. For a component that never reads this, each is an `error`. */
+  gaps: FeedGap[];
+  /** The latest failure, until a publish has worked. If never read, it goes to the room's `onError`. */
   error: SignalboxError | undefined;
 }
 
@@ -27,6 +30,9 @@ const PAGE = 50;
 class View<Item> {
   readonly empty: FeedState<Item>;
   state: FeedState<Item>;
+  #values: FeedState<Item>;
+  /** Reading `gaps` or `error` is a component's way to listen for them. */
+  readonly #listensFor = new Set<"gaps" | "error">();
   readonly #room: Room | undefined;
   readonly #name: FeedOptions;
   readonly #last: number;
@@ -42,19 +48,21 @@ class View<Item> {
     this.#last = last;
     const publish = (data: Item): Promise<Published> => this.#publish(data);
     const loadMore = (): Promise<void> => this.#loadMore();
-    this.state = this.empty = { entries: [], more: false, error: undefined, publish, loadMore };
+    this.#values = { entries: [], more: false, gaps: [], error: undefined, publish, loadMore };
+    this.state = this.empty = this.#snapshot();
   }
 
   readonly subscribe = (onChange: () => void): Unsubscribe => {
     if (!this.#room) return () => {};
     const feed = openFeed<Item>(this.#room, this.#name);
     [this.#feed, this.#onChange, this.state] = [feed, onChange, this.empty];
-    feed.onError((error) => this.#feed === feed && this.#set({ error }));
-    feed.onGap(({ reason }) => {
-      if (reason !== "reset") return;
-      this.#arrived = [];
-      this.#set({ entries: [], more: false });
+    this.#values = { ...this.#values, entries: [], more: false, gaps: [], error: undefined };
+    feed.onError((error) => {
+      if (this.#feed === feed) this.#fail(error);
+      // The component has gone. Its pages end as `closed`, but a publish that fails is still news.
+      else if (error.code !== "closed") this.#report(error);
     });
+    feed.onGap((gap) => this.#addGap(gap));
     quiet(this.#follow(feed));
     return () => {
       this.#feed = this.#loading = undefined;
@@ -79,9 +87,42 @@ class View<Item> {
     feed.subscribe(add, { after: entries[entries.length - 1]?.cursor, last: Infinity });
   }
 
+  #addGap(gap: FeedGap): void {
+    const gaps = [...this.#values.gaps, gap];
+    if (gap.reason === "reset") this.#arrived = [];
+    this.#set(gap.reason === "reset" ? { gaps, entries: [], more: false } : { gaps });
+    const error = this.#listensFor.has("gaps") ? undefined : lostEntries(gap);
+    if (error) this.#fail(error);
+  }
+
+  #fail(error: SignalboxError): void {
+    this.#set({ error });
+    if (!this.#listensFor.has("error")) this.#report(error);
+  }
+
+  #report(error: SignalboxError): void {
+    internalsOf(this.#room as Room)?.client.report(error);
+  }
+
   #set(changes: Partial<FeedState<Item>>): void {
-    this.state = { ...this.state, ...changes };
+    this.#values = { ...this.#values, ...changes };
+    this.state = this.#snapshot();
     this.#onChange();
+  }
+
+  #snapshot(): FeedState<Item> {
+    const [values, listensFor] = [this.#values, this.#listensFor];
+    return {
+      ...values,
+      get gaps() {
+        listensFor.add("gaps");
+        return values.gaps;
+      },
+      get error() {
+        listensFor.add("error");
+        return values.error;
+      },
+    };
   }
 
   #publish(data: Item): Promise<Published> {
@@ -97,7 +138,7 @@ class View<Item> {
     const feed = this.#feed ?? openFeed<Item>(this.#room, this.#name);
     const published = feed.publish(data);
     if (feed !== this.#feed) feed.close();
-    quiet(published.then(() => this.state.error && this.#set({ error: undefined })));
+    quiet(published.then(() => this.#values.error && this.#set({ error: undefined })));
     return published;
   }
 

@@ -2,6 +2,7 @@ import { toUtf8 } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
 import { Listeners, quiet, type Subscribe, type Unsubscribe } from "../events.ts";
+import { attach } from "../host.ts";
 import { sendAfterClose } from "../tx.ts";
 import { routeOf } from "./dispatcher.ts";
 import type { RoomClient } from "./room-client.ts";
@@ -70,5 +71,5 @@ export function openChannel(client: RoomClient, peerId: string, name?: string): 
     if (endpoint.closed) throw sendAfterClose();
     return client.send(peer, data, label, options?.live);
   };
-  return Object.assign(endpoint, { send });
+  return attach(Object.assign(endpoint, { send }), "gaps", client.dispatcher.gapWatchers.add);
 }

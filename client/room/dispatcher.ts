@@ -51,6 +51,8 @@ export class Dispatcher {
   /** A listener has just been added, and older mail must reach it before any newer. */
   #releasing = false;
   readonly #gaps: [Gap, life: string | undefined][] = [];
+  /** For parts of the library that recover from a gap. They do not count as the app being told. */
+  readonly gapWatchers = new Listeners();
   readonly #unclaimed = new Listeners<[route: string, from: string]>();
   readonly #gapListeners: Listeners<[Gap]>;
   readonly #report: (error: SignalboxError) => void;
@@ -199,6 +201,7 @@ export class Dispatcher {
 
   #addGap(gap: Gap): void {
     this.#gaps.push([gap, this.life]);
+    this.gapWatchers.emit();
     if (this.#gapListeners.size) this.#tellGaps();
     // An app that reads mail but has no `onGap` is told even if no newer message ever comes.
     else setTimeout(() => this.#routes.size && this.#tellGaps(), GAP_WAIT_MS);

@@ -128,6 +128,45 @@ test("the status follows a refusal, a better token and a restart", async ({ serv
   await sees().toMatchObject({ status: "up", entries: [] });
 });
 
+test.for(["gaps", "error", "neither"])(
+  "entries that were trimmed while it was offline are a gap, for a component that reads %s",
+  async (reads, { serve, proxyTo, join, lobby, openPage }) => {
+    const server = await serve({ MAX_FEED_BYTES: 4000 });
+    const [proxy, page] = [await proxyTo(server), await openPage()];
+    await page.evaluate(
+      ([url, name, reads]) => {
+        const { React, createRoot, useRoom, useFeed } = lib;
+        window.told = { onError: [] };
+        function Chat() {
+          const { room } = useRoom(url, name);
+          const feed = useFeed(room);
+          React.useEffect(() => room?.onError(({ code }) => told.onError.push(code)), [room]);
+          if (reads !== "neither") told[reads] = reads === "gaps" ? feed.gaps : feed.error?.code;
+          window.latest = feed.entries.at(-1)?.seq;
+          return null;
+        }
+        createRoot(document.createElement("div")).render(React.createElement(Chat));
+      },
+      [proxy.url, lobby, reads],
+    );
+    const feed = openFeed(await join(server, "writer"));
+    await feed.publish("seen");
+    await page.waitForFunction(() => window.latest === 1);
+    proxy.swallowing = true;
+    proxy.cut();
+    for (const _ of range(20)) await feed.publish("x".repeat(500));
+    proxy.swallowing = false;
+    proxy.cut();
+    await page.waitForFunction(() => window.latest === 21);
+    const expected = {
+      gaps: { gaps: [{ reason: "expired", first: 2, last: expect.any(Number) }], onError: [] },
+      error: { error: "gap", onError: [] },
+      neither: { onError: ["gap"] },
+    };
+    expect(await page.evaluate(() => told)).toEqual(expected[reads]);
+  },
+);
+
 test("on a server the hooks render, and connect to nothing", () => {
   const WebSocket = vi.fn();
   const fetch = vi.fn();

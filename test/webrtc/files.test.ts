@@ -37,6 +37,19 @@ const through = (change) => (room, peer) => {
   return { onMessage: channel.onMessage, send: (frame) => channel.send(change(frame)) };
 };
 
+test("files on a channel do not hide a gap from the room's other readers", async ({
+  serve,
+  join,
+}) => {
+  const server = await serve();
+  const room = await join(server, "a");
+  openFiles(room.channel("b", "files"));
+  room.onMessage(() => {});
+  await room.flush();
+  await server.wipe();
+  await expect.poll(() => room.errors, { timeout: 15_000 }).toMatchObject([{ code: "gap" }]);
+});
+
 test("the checksum is CRC-32 at every length and alignment", () => {
   const bytes = randomBytes(100);
   for (const end of range(100)) {
