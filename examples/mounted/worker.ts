@@ -17,10 +17,13 @@ app.post("/login/:user", async (c) => {
 app.route(
   "/signal",
   createApp({
-    // Only users who have logged in, and under no name but their own. A secret's id is no name.
-    async authorize({ id }, c) {
-      const user = await getSignedCookie(c, c.env.COOKIE_SECRET, "user");
-      return !!user && (id === undefined || id === user || /^~[0-9a-f]{32}$/.test(id));
+    // Only users who have logged in, and under no name but their own. Check both names: `id` is
+    // whose mail is read, and `user` is who publishes and whose own feeds are read.
+    async authorize({ id, user }, c) {
+      const login = await getSignedCookie(c, c.env.COOKIE_SECRET, "user");
+      // The id that a secret gives is no name, and nobody else can take it.
+      const name = /^~[0-9a-f]{32}$/.test(id ?? "") ? undefined : id;
+      return !!login && [name, user].every((each) => each === undefined || each === login);
     },
   }),
 );

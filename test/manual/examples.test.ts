@@ -51,6 +51,23 @@ test.for(examples)("%s, example %i, prints what it says", async ([page, index], 
     .toEqual(promisedBy(code).sort());
 });
 
+test.for([
+  ["Notifications", '{ user: "alice", token }', '{ user: "bob", token }'],
+  ["Notifications", /(sub|user): "alice"(?=, (readOnly|token }))/g, '$1: "bob"'],
+  ["Tokens", '{ user: "alice", token }', '{ user: "bob", token }'],
+  ["Tokens", '"team-7/standup"', '"team-8/standup"'],
+  ["An encrypted pair", 'host.send("for your eyes");', "await redeemCode(url, invitation.code);"],
+])("the recipe %s refuses a second user (%s)", async ([title, right, wrong], { serve, own }) => {
+  const mark = { Notifications: "shipped", Tokens: "cookie" }[title];
+  const env = mark ? { AUTH_SECRET: SECRET } : {};
+  const recipes = examplesIn("docs/recipes.md", "js", await serve(env));
+  const recipe = recipes.find((code) => code.includes(mark ?? "redeemCode"));
+  const input = bundle(recipe.replace(right, wrong));
+  const program = own(startProgram(process.execPath, ["--input-type=module"], { env, input }));
+  await expect.poll(() => program.output).toMatch(mark ? "code: 'forbidden'" : "code: 'bad_code'");
+  for (const line of promisedBy(recipe)) expect(program.output.split("\n")).not.toContain(line);
+});
+
 test("a plain page on another origin needs one import and no build", async ({
   server,
   openPage,

@@ -157,9 +157,13 @@ describe.for([
         }
       },
     };
-    for (const options of [{ id: "alice" }, { ...cookieJar, id: "bob" }]) {
+    const asBob = [{ id: "bob" }, { user: "bob" }, { user: "bob", WebSocket: null }];
+    for (const options of [{ id: "alice" }, ...asBob.map((bob) => ({ ...cookieJar, ...bob }))]) {
       expect(await failureOf(joinRoom(url, "a/b", options))).toMatchObject({ code: "forbidden" });
     }
+    const read = async (path) => (await cookieJar.fetch(`${url}/v1/rooms/r/${path}`)).status;
+    const paths = ["feed?user=alice", "feed?user=bob", "mail?id=alice", "mail?id=bob"];
+    expect(await Promise.all(paths.map(read))).toEqual([200, 403, 200, 403]);
     for (const [transport, via] of Object.entries({ websocket: {}, http: { WebSocket: null } })) {
       const room = own(await joinRoom(url, transport, { ...cookieJar, ...via, id: "alice" }));
       if (transport === "websocket") await untilOnSocket(room);
