@@ -7,7 +7,7 @@ import { once } from "node:events";
 import { PartySocket } from "partysocket";
 import { WebSocket } from "ws";
 import * as today from "../client/index.ts";
-import { importReleased, releasedPath } from "../test/released/index.ts";
+import { importReleased, PREVIOUS, releasedPath } from "../test/released/index.ts";
 import { startServer } from "../test/support/server.ts";
 import { jetStream, mosquitto } from "./brokers.ts";
 
@@ -122,6 +122,9 @@ export const VERSIONS = [
     ...CONTENDERS[0],
     name: "Signalbox, released",
     start: async () =>
-      signalbox(releasedPath("worker/index.ts"), await importReleased("client/index.ts")),
+      signalbox(
+        releasedPath(PREVIOUS, "worker/index.ts"),
+        await importReleased(PREVIOUS, "client/index.ts"),
+      ),
   },
 ];

@@ -1,9 +1,8 @@
 /** Waiting here costs no duration, where waiting in the room would keep it from hibernating. */
-import type { Room } from "../durable-objects/objects/room.ts";
 import { sendQuietly } from "../durable-objects/shared/sockets.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { POLL_MS } from "../protocol/frames.ts";
-import { socketTo } from "./objects.ts";
+import type { RoomStub } from "./room-stub.ts";
 
 const SHORTEST_POLL_MS = 500;
 
@@ -19,10 +18,10 @@ const untilPollsEnd = (): number =>
   SHORTEST_POLL_MS + POLL_MS - ((Date.now() + SHORTEST_POLL_MS) % POLL_MS);
 
 export async function startPoll(
-  room: DurableObjectStub<Room>,
+  room: RoomStub,
   entrance: { session: string; n: number },
 ): Promise<Poll> {
-  const socket = await socketTo(room, entrance);
+  const socket = await room.poll(entrance);
   socket.binaryType = "arraybuffer";
   socket.accept();
   // The room ends the wait even then, so that no packet can slip past as the time runs out.

@@ -1,13 +1,12 @@
 /** Mail, feeds and presence as plain JSON, for curl and anything else that keeps no session. */
-import { type Bytes, fromUtf8, toUtf8 } from "../../protocol/bytes.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
+import { type Bytes, toUtf8 } from "../../protocol/bytes.ts";
 import { cursorOf, type FeedName, type Place } from "../../protocol/feeds.ts";
 import type { Selection } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { batchOf, type CheckedBatch, checkBatch } from "../rules/batches.ts";
 import type { Step } from "../rules/feeds/reading.ts";
 import type { Mail } from "../rules/mailboxes.ts";
-import { jsonFault, parseJson } from "../shared/json.ts";
+import { messageIn } from "../shared/json.ts";
 import type { Answer, MemberRoom } from "./dialect.ts";
 import { jsonOf, type Message, messagesOf, withJsonField } from "./messages.ts";
 
@@ -25,25 +24,6 @@ export interface Post {
 
 /** A gap or a message as JSON, with the number that it leads to. */
 type Item = [list: "gaps" | "messages", json: string, reached: number];
-
-function messageIn(body: Bytes, contentType: string): unknown {
-  const type = contentType.toLowerCase();
-  if (type.startsWith("application/octet-stream")) return body;
-  const refuse = (cause: string): never => {
-    const remedy =
-      "Send UTF-8 text, JSON as application/json, or bytes as application/octet-stream";
-    throw new SignalboxError("bad_value", `${cause}. ${remedy}`);
-  };
-  let text: string;
-  try {
-    text = fromUtf8(body).replace(/^\uFEFF/, "");
-  } catch {
-    return refuse("The body is not UTF-8");
-  }
-  if (!type.includes("json")) return text;
-  const value = parseJson(text);
-  return value === undefined ? refuse(jsonFault(text)) : value;
-}
 
 function commit<Result>(
   room: MemberRoom,

@@ -1,6 +1,6 @@
 /** Reading and writing the JSON text that other protocols, and curl, speak. */
 import { tooLarge } from "../../protocol/batch.ts";
-import { fromBase64, toUtf8 } from "../../protocol/bytes.ts";
+import { type Bytes, fromBase64, fromUtf8, toUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { checkContainers, whereBroken } from "./json-syntax.ts";
@@ -63,4 +63,24 @@ export function reviveBytes(
   }
   for (const key of Object.keys(holder)) holder[key] = reviveBytes(holder[key], unwrap);
   return value;
+}
+
+/** The message that the body of a plain HTTP request stands for. */
+export function messageIn(body: Bytes, contentType: string): unknown {
+  const type = contentType.toLowerCase();
+  if (type.startsWith("application/octet-stream")) return body;
+  const refuse = (cause: string): never => {
+    const remedy =
+      "Send UTF-8 text, JSON as application/json, or bytes as application/octet-stream";
+    throw new SignalboxError("bad_value", `${cause}. ${remedy}`);
+  };
+  let text: string;
+  try {
+    text = fromUtf8(body).replace(/^\uFEFF/, "");
+  } catch {
+    return refuse("The body is not UTF-8");
+  }
+  if (!type.includes("json")) return text;
+  const value = parseJson(text);
+  return value === undefined ? refuse(jsonFault(text)) : value;
 }

@@ -304,7 +304,7 @@ test("requests that nobody will answer do not stay in an inbox that takes only m
   own,
 }) => {
   const { url } = await serve({ ADMIN_TOKEN: SECRET });
-  const released = await importReleased("client/e2ee/index.ts");
+  const released = await importReleased("0.1", "client/e2ee/index.ts");
   const inbox = own(await openInbox(url, owner));
   const errors = collect(inbox.onError);
   inbox.onMessage(() => {});
@@ -318,7 +318,7 @@ test("requests that nobody will answer do not stay in an inbox that takes only m
 });
 
 test("released callers and inboxes work with today's", async ({ server, owner, open, own }) => {
-  const released = await importReleased("client/e2ee/index.ts");
+  const released = await importReleased("0.1", "client/e2ee/index.ts");
   const inbox = await open();
   inbox.onRequest((n) => n + 1);
   expect(await released.request(server.url, owner.address, 1)).toBe(2);

@@ -309,7 +309,7 @@ test("a released server is named as the cause, and mail goes on", async ({
   join,
   lobby,
 }) => {
-  const server = await serve({}, { entry: releasedPath("worker/index.ts") });
+  const server = await serve({}, { entry: releasedPath("0.1", "worker/index.ts") });
   const room = await join(server, "a");
   const feed = openFeed(room);
   const { events } = follow(feed);
@@ -332,7 +332,7 @@ test("a released server is named as the cause, and mail goes on", async ({
 });
 
 test("a released client in the same room notices nothing", async ({ server, join, lobby, own }) => {
-  const { joinRoom } = await importReleased("client/index.ts");
+  const { joinRoom } = await importReleased("0.1", "client/index.ts");
   const old = own(await joinRoom(server.url, lobby, { id: "old" }));
   const [got, errors] = [[], collect(old.onError)];
   old.onMessage((...args) => got.push(args));

@@ -47,7 +47,7 @@ test("a user is on presence, mail and live messages, from any number of connecti
 
 test("a released server, which knows no users, is reported", async ({ serve, join }) => {
   const logged = vi.spyOn(console, "error").mockImplementation(() => {});
-  const room = await join(await serve({}, { entry: releasedPath("worker/index.ts") }), "a", {
+  const room = await join(await serve({}, { entry: releasedPath("0.1", "worker/index.ts") }), "a", {
     user: "ann",
   });
   expect([room.user, logged.mock.calls]).toMatchObject([

@@ -5,8 +5,8 @@ import * as today from "../../client/index.ts";
 import { collect, range, test } from "../support/fixtures.ts";
 import { importReleased, releasedPath } from "./index.ts";
 
-const released = await importReleased("client/index.ts");
-const SERVERS = { released: { entry: releasedPath("worker/index.ts") }, today: {} };
+const released = await importReleased("0.1", "client/index.ts");
+const SERVERS = { released: { entry: releasedPath("0.1", "worker/index.ts") }, today: {} };
 
 describe.for([
   ["today", released, today],

@@ -4,7 +4,7 @@ import { getPresence, HandshakeserverConnector } from "../../client/index.ts";
 import { importReleased } from "../released/index.ts";
 import { collect, failureOf, test } from "../support/fixtures.ts";
 
-const released = await importReleased("client/index.ts");
+const released = await importReleased("0.1", "client/index.ts");
 
 const SPENT = "Exceeded allowed rows written in Durable Objects free tier.";
 const FAILURES = [

@@ -79,7 +79,7 @@ test("a wipe whose welcome is lost is still a gap, and hides no new mail", async
 
 test.for([
   ["today's", { joinRoom }],
-  ["the released", await importReleased("client/index.ts")],
+  ["the released", await importReleased("0.1", "client/index.ts")],
 ])(
   "%s client that was offline when a newer took its id is replaced on its return",
   async ([, client], { server, proxyTo, join, lobby, own }) => {

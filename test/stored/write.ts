@@ -11,7 +11,7 @@ import { batch, openNative, openSocket } from "../support/sockets.ts";
 
 const [folder] = process.argv.slice(2);
 if (!folder || existsSync(folder)) throw new Error("Name a folder that is not there yet");
-const { joinRoom } = await importReleased("client/index.ts");
+const { joinRoom } = await importReleased("0.1", "client/index.ts");
 const entry = "test/stored/future-worker.ts";
 const server = await startServer({ MAIL_TTL_SECONDS: 3 }, { entry, folder });
 

@@ -10,6 +10,7 @@ const root = join(import.meta.dirname, "../..");
 const config = parse(readFileSync(join(root, "wrangler.toml"), "utf8"));
 const bundles = new Map();
 
+/** `entry` is a file, or the text of one. */
 function bundleWorker(entry) {
   if (!bundles.has(entry)) {
     const options = {
@@ -19,13 +20,21 @@ function bundleWorker(entry) {
       conditions: ["workerd"],
       external: ["cloudflare:*"],
     };
+    const input = entry.startsWith("export ")
+      ? { stdin: { contents: entry, resolveDir: root } }
+      : { entryPoints: [entry] };
     bundles.set(
       entry,
-      buildSync({ ...options, entryPoints: [entry], absWorkingDir: root }).outputFiles[0].text,
+      buildSync({ ...options, ...input, absWorkingDir: root }).outputFiles[0].text,
     );
   }
   return bundles.get(entry);
 }
+
+/** A Worker of one version in front of the objects of another, as for minutes after a deploy. */
+export const mixedWorker = (worker, objects) =>
+  `export { default } from ${JSON.stringify(worker)};
+   export { PairingCode, Room, Slot } from ${JSON.stringify(objects)};`;
 
 export const temporaryFolder = () => mkdtempSync(join(tmpdir(), "signalbox-"));
 

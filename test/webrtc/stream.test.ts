@@ -16,7 +16,7 @@ const send = (page, count, size) =>
 
 function loadReleased(page) {
   const contents = 'export * from "./index.ts"; export * from "./webrtc/index.ts";';
-  const stdin = { contents, resolveDir: releasedPath("client") };
+  const stdin = { contents, resolveDir: releasedPath("0.1", "client") };
   const { outputFiles } = buildSync({ stdin, bundle: true, globalName: "lib", write: false });
   return page.addScriptTag({ content: outputFiles[0].text });
 }

@@ -1,7 +1,6 @@
 /** For the operator: a room's statistics, and deletions. Without `ADMIN_TOKEN` they are absent. */
 import type { Next } from "hono";
 import { timingSafeEqual } from "hono/utils/buffer";
-import { unwrap } from "../../durable-objects/shared/faults.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { Context, Routes } from "../context.ts";
 import { roomNamed, SPACES } from "../objects.ts";
@@ -45,7 +44,7 @@ async function deleteFromFeed(c: Context): Promise<Response> {
   takesOnly(c, ["label", "user"], "One entry is at …/feed/<seq>");
   const given = c.req.param("seq");
   const seq = given === undefined ? undefined : wholeNumber(given, "An entry's seq", 1);
-  unwrap(await roomNamed(c, roomInPath(c)).deleteFromFeed(feedInQuery(c), seq));
+  await roomNamed(c, roomInPath(c)).deleteFromFeed(feedInQuery(c), seq);
   return c.body(null, 204);
 }
 

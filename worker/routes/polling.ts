@@ -1,6 +1,6 @@
 /** The native protocol over plain HTTP: sessions of uploads and polls, and what is asked beside one. */
 import * as v from "valibot";
-import { report, unwrap } from "../../durable-objects/shared/faults.ts";
+import { report } from "../../durable-objects/shared/faults.ts";
 import { bytes, count, decodeFrame, parse } from "../../durable-objects/shared/schemas.ts";
 import { holderOfKey } from "../../durable-objects/shared/session-keys.ts";
 import { maxFrameBytes } from "../../durable-objects/shared/sizes.ts";
@@ -90,7 +90,7 @@ export function addPollingRoutes(app: Routes): void {
     const { room, credentials, body } = await readRequest(c, maxBytes, limit);
     const { session, n, packets, interrupts } = parseBody(uploadSchema, body);
     await admitSession(c, room, session, credentials);
-    return bodyResponse(unwrap(await roomNamed(c, room).upload(session, n, packets, interrupts)));
+    return bodyResponse(await roomNamed(c, room).upload(session, n, packets, interrupts));
   });
 
   app.post("/v1/rooms/:room/poll", async (c) => {

@@ -8,7 +8,7 @@ import { HELLO_PREFIX, PROTOCOL, TRIAL } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
 import { admit, authenticate, type Credentials } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
-import { roomNamed, socketTo } from "../objects.ts";
+import { roomNamed } from "../objects.ts";
 import {
   fromSubprotocol,
   identify,
@@ -58,7 +58,7 @@ export function addRoomRoutes(app: Routes): void {
     const room = roomInPath(c);
     if (subprotocols(c).includes(TRIAL)) return authenticate(c, room).then(trialSocket);
     const ticket = await ticketFor(c, room, helloInUpgrade(c));
-    return upgraded(await socketTo(roomNamed(c, room), { ticket }));
+    return upgraded(await roomNamed(c, room).connect(ticket));
   });
 }
 

@@ -1,0 +1,128 @@
+/**
+ * The Worker's calls to one room's object. For minutes after a deploy that object may still run an
+ * earlier version. What that version can do is asked for in its words. What it would ignore, such as a
+ * token's limits, is refused with an error that clients retry.
+ */
+import type { Answer, Entrance, Question, Room, Ticket } from "../durable-objects/objects/room.ts";
+import { type Outcome, unwrap } from "../durable-objects/shared/faults.ts";
+import { ENTRANCE_HEADER } from "../durable-objects/shared/headers.ts";
+import { messageIn } from "../durable-objects/shared/json.ts";
+import { type Bytes, toBase64 } from "../protocol/bytes.ts";
+import { SignalboxError } from "../protocol/errors.ts";
+import type { FeedName } from "../protocol/feeds.ts";
+import type { Statistics } from "../protocol/statistics.ts";
+import { encodeValue } from "../protocol/value.ts";
+
+type NativeTicket = Extract<Ticket, { dialect: "native" }>;
+
+/** What version 0.1 has in place of `ask`. */
+interface Version1 {
+  presence(): Promise<Bytes>;
+  sendMail(from: string, to: string, data: unknown): Promise<Outcome<boolean>>;
+  readMail(id: string, cursor: number): Promise<string>;
+  dcpRequest(vault: string, body: Uint8Array): Promise<{ status: number; json: string }>;
+  dcpResponse(id: string): Promise<{ status: number; json: string }>;
+}
+
+const upgrading = (): SignalboxError =>
+  new SignalboxError("internal", "This room is still being upgraded. Try again in a moment");
+
+/** Version 0.1 knows neither, and would ignore them. */
+const isRestricted = (ticket: Ticket): boolean =>
+  !!ticket.readOnly || (ticket.dialect === "native" && ticket.params.user !== undefined);
+
+/** Makes the call, or if the object has no such method, the other. */
+async function either<Result>(
+  call: () => Promise<Result>,
+  instead: () => Promise<Result>,
+): Promise<Result> {
+  try {
+    return await call();
+  } catch (error) {
+    if (!/does not implement/.test(`${error}`)) throw error;
+    return instead();
+  }
+}
+
+async function askVersion1(room: Version1, question: Question): Promise<Answer> {
+  if (question.dialect === "dcp") {
+    const { status, json } = await (question.request === "request"
+      ? room.dcpRequest(question.input.vault, question.input.body)
+      : room.dcpResponse(question.input));
+    return { status, body: json };
+  }
+  if (question.request === "presence") return { status: 200, body: await room.presence() };
+  if (question.request === "read") {
+    return { status: 200, body: await room.readMail(question.input.id, question.input.cursor) };
+  }
+  if (question.request !== "send") throw upgrading();
+  const { from, to, body, contentType, key } = question.input;
+  if (contentType === undefined || key !== undefined) throw upgrading();
+  unwrap(await room.sendMail(from, to, messageIn(body, contentType)));
+  return { status: 201, body: JSON.stringify({ from, to }) };
+}
+
+export class RoomStub {
+  /** A stub that has thrown may stay broken, so each call makes its own. */
+  readonly #stub: () => DurableObjectStub<Room>;
+
+  constructor(stub: () => DurableObjectStub<Room>) {
+    this.#stub = stub;
+  }
+
+  /** Opens a session's socket. Nothing of the client's own request goes along. */
+  async connect(ticket: Ticket): Promise<WebSocket> {
+    if (isRestricted(ticket)) await this.#requireVersion2();
+    return unwrap(await this.#socket({ ticket }));
+  }
+
+  /** Opens the socket on which the room answers one poll of an HTTP session. */
+  async poll(entrance: { session: string; n: number }): Promise<WebSocket> {
+    return unwrap(await this.#socket(entrance));
+  }
+
+  async openSession(ticket: NativeTicket): Promise<Bytes> {
+    if (isRestricted(ticket)) await this.#requireVersion2();
+    return this.#stub().openSession(ticket);
+  }
+
+  async upload(key: string, n: number, packets: Bytes[], interrupts?: boolean): Promise<Bytes> {
+    return unwrap(await this.#stub().upload(key, n, packets, interrupts));
+  }
+
+  /** Has a dialect answer an HTTP request. */
+  ask(question: Question): Promise<Answer> {
+    return either<Answer>(
+      async () => unwrap(await this.#stub().ask(question)),
+      () => askVersion1(this.#stub() as unknown as Version1, question),
+    );
+  }
+
+  async statistics(): Promise<Statistics> {
+    const statistics = await this.#stub().statistics();
+    return { ...statistics, feeds: statistics.feeds ?? [] };
+  }
+
+  deleteFromFeed(name: FeedName, seq: number | undefined): Promise<void> {
+    return either(
+      async () => unwrap(await this.#stub().deleteFromFeed(name, seq)),
+      () => Promise.reject(upgrading()),
+    );
+  }
+
+  destroy(): Promise<void> {
+    return this.#stub().destroy();
+  }
+
+  /** Renewing the session of nobody changes nothing, and version 0.1 cannot do it. */
+  async #requireVersion2(): Promise<void> {
+    const input = { params: { id: "", client: "" } };
+    await this.ask({ dialect: "native", request: "renew", input });
+  }
+
+  async #socket(entrance: Entrance): Promise<Outcome<WebSocket>> {
+    const headers = { Upgrade: "websocket", [ENTRANCE_HEADER]: toBase64(encodeValue(entrance)) };
+    const response = await this.#stub().fetch("https://room/", { headers });
+    return response.webSocket ? { value: response.webSocket } : response.json<Outcome<never>>();
+  }
+}
