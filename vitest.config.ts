@@ -23,6 +23,10 @@ export default defineConfig({
         test: { ...shared, name: "workerd", include: ["test/workerd/**/*.test.ts"] },
       },
       {
+        // The simulation runs the objects' own classes, and plays the platform.
+        resolve: {
+          alias: { "cloudflare:workers": `${import.meta.dirname}/test/simulation/workers.ts` },
+        },
         test: {
           ...shared,
           name: "node",

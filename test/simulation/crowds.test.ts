@@ -6,6 +6,7 @@ import { collect, range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
 import { Network } from "./network.ts";
+import { Socket } from "./platform.ts";
 import { SimulatedServer } from "./server.ts";
 import { newPageUrl } from "./world.ts";
 
@@ -15,15 +16,11 @@ const SIZE = 300;
 async function rush(world) {
   const server = new SimulatedServer(world, {});
   const count = { sent: 0 };
-  const accept = server.accept.bind(server);
-  server.accept = (send, ...rest) =>
-    accept(
-      (data) => {
-        count.sent++;
-        send(data);
-      },
-      ...rest,
-    );
+  const { send } = Socket.prototype;
+  world.replace(Socket.prototype, "send", function (data) {
+    count.sent++;
+    send.call(this, data);
+  });
   const join = joinerOf(world, server);
   const joins = range(SIZE).map((n) => {
     const { WebSocket, fetch } = new Network(world, server);

@@ -53,8 +53,8 @@ export const FAULTS = {
   },
   "a clock that jumps": {
     weight: 0.5,
-    strike({ world }, { machine, released }) {
-      if (!released) machine.skewMs = world.int(20_000_000) - 10_000_000;
+    strike({ world }, { machine, version }) {
+      if (version !== "0.1") machine.skewMs = world.int(20_000_000) - 10_000_000;
     },
   },
   "a page that is left, and comes back": {
@@ -89,7 +89,7 @@ export const FAULTS = {
   "a write that fails": {
     weight: 0.4,
     all: true,
-    strike: ({ world, server }) => server.released || server.failWrite(world.int(4)),
+    strike: ({ world, server }) => server.version === "0.1" || server.failWrite(world.int(4)),
   },
   "a deleted entry": { weight: 0.5, all: true, strike: ({ feeds }) => feeds.delete(false) },
   "a deleted feed": { weight: 0.4, all: true, strike: ({ feeds }) => feeds.delete(true) },

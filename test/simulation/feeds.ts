@@ -1,10 +1,5 @@
 // The feeds of one history: who published and read what, and the promise that they must keep.
-import { openFeed } from "../../client/index.ts";
-import { answer } from "../../durable-objects/dialects/index.ts";
-import { toUtf8 } from "../../protocol/bytes.ts";
 import { keyOf, placeOf } from "../../protocol/feeds.ts";
-import { unpack } from "../support/batches.ts";
-import { SPENT } from "./server.ts";
 
 export const USERS = ["ann", "bo"];
 const NAMES = [{}, {}, {}, { label: "x" }, { user: "ann" }];
@@ -26,11 +21,8 @@ export class FeedLedger {
     this.#world = world;
     this.#server = server;
     this.ttlMs = ttlMs;
-    server.onPublish = ([box, , first, , , at, , batch]) => {
-      const { life, ...name } = this.#feeds().find((feed) => feed.box === box);
-      for (const { seq, data } of unpack(batch, first))
-        this.#store(this.entries[data.n], name, { life, seq, at });
-    };
+    server.storage.onEntry = ({ seq, at, data }, { name, epoch }) =>
+      this.#store(this.entries[data.n], name, { life: epoch, seq, at });
   }
 
   publish(run) {
@@ -51,21 +43,14 @@ export class FeedLedger {
   }
 
   /** A backend publishes, or repeats an earlier request. */
-  post() {
+  async post() {
     const world = this.#world;
     const again = world.chance(0.5) && this.entries.findLast(({ run }) => !run);
     const entry = again || this.#add(world.pick(NAMES), { from: "backend", settled: true });
-    const body = toUtf8(`{"n":${entry.n}}`);
-    const input = {
-      from: "backend",
-      feed: entry.name,
-      body,
-      contentType: "json",
-      key: `${entry.n}`,
-    };
-    const question = { dialect: "plain", request: "publish", input };
-    const reply = this.#asOperator((rules) => answer(rules, question));
-    if (reply) this.#accept(entry, JSON.parse(reply.body));
+    const reply = await this.#asOperator(() =>
+      this.#server.post("publish", `{"n":${entry.n}}`, { feed: entry.name, key: `${entry.n}` }),
+    );
+    if (reply) this.#accept(entry, reply);
   }
 
   subscribe(run) {
@@ -130,7 +115,7 @@ export class FeedLedger {
     const name = this.#world.pick(NAMES);
     const copy = this.#world.pick(this.#copiesOf(name).slice(-5));
     if (!copy) return;
-    this.#asOperator((rules) => rules.feeds.delete(name, wholeFeed ? undefined : copy.seq));
+    this.#asOperator((room) => room.deleteFromFeed(name, wholeFeed ? undefined : copy.seq));
   }
 
   /** What is still wrong, now that the faults have stopped. */
@@ -145,11 +130,8 @@ export class FeedLedger {
   }
 
   /** What the room has counted as it went along is what its table holds. */
-  verifyCounts(maxBytes) {
-    const { query, rules } = this.#server;
-    const { feeds } = rules.statistics();
-    if (!feeds.length) return;
-    const [held] = query("SELECT TOTAL(charge) AS bytes, TOTAL(count) AS entries FROM entries");
+  verifyCounts({ feeds }, maxBytes) {
+    const held = this.#server.storage.total("entries");
     for (const key of ["bytes", "entries"]) {
       const counted = feeds.reduce((sum, feed) => sum + feed[key], 0);
       this.#check(counted === held[key], `the feeds' ${key} are miscounted`);
@@ -168,16 +150,16 @@ export class FeedLedger {
       (reason === "reset" ? !this.#isKept(copy) : first <= copy.seq && copy.seq <= last);
     // Not promised: that a transient member is told of a wipe before it has had anything.
     const hadAny = [...seen].some(({ life }) => life === copy.life);
-    const excused = run.options.includes("transient") && !hadAny && copy.epoch < this.#server.epoch;
+    const excused = run.options.includes("transient") && !hadAny && copy.wipes < this.#server.wipes;
     return owed && !seen.has(copy) && !gaps.some(covers) && !excused;
   }
 
   #store(entry, name, { life, seq, at }) {
-    const copy = { entry, life, seq, at, epoch: this.#server.epoch };
+    const copy = { entry, life, seq, at, wipes: this.#server.wipes };
     this.#check(keyOf(name) === keyOf(entry.name), `entry ${entry.n} went astray`);
     // A feed that is dropped takes its record of repeats with it. The record of keys is the room's.
     const twice = entry.copies.some((other) =>
-      entry.run ? other.life === life : other.epoch === copy.epoch,
+      entry.run ? other.life === life : other.wipes === copy.wipes,
     );
     this.#check(!twice, `entry ${entry.n} was stored twice`);
     const overtaken = this.#copiesOf(name).find(
@@ -234,7 +216,7 @@ export class FeedLedger {
     this.counts.feedGaps++;
     reader.gaps.push({ ...gap, at: this.#world.now });
     if (gap.reason === "reset") {
-      const caused = reader.foreign || this.#server.epoch || this.#server.dropped;
+      const caused = reader.foreign || this.#server.wipes || this.#server.storage.dropped;
       this.#check(caused, "a reset, though no feed was lost");
       reader.owedFrom = Math.min(reader.owedFrom, this.#world.now);
       reader.place = undefined;
@@ -247,17 +229,7 @@ export class FeedLedger {
   }
 
   #isKept({ life, seq, at }) {
-    const feed = this.#feeds().find((each) => each.life === life);
-    if (!feed || at + this.ttlMs <= this.#world.now) return false;
-    const sql = "SELECT first, batch FROM entries WHERE key >> 43 = ? AND first <= ? AND last >= ?";
-    const [row] = this.#server.query(sql, feed.box, seq, seq);
-    return !!row && unpack(row.batch, row.first).some((message) => message.seq === seq);
-  }
-
-  #feeds() {
-    const { query } = this.#server;
-    if (!query("SELECT 1 FROM sqlite_master WHERE name = 'feeds'").length) return [];
-    return query("SELECT state FROM feeds").map(({ state }) => JSON.parse(state));
+    return at + this.ttlMs > this.#world.now && this.#server.storage.hasEntry(life, seq);
   }
 
   #copiesOf(name) {
@@ -271,7 +243,7 @@ export class FeedLedger {
   }
 
   #open(run, name, onRefusal) {
-    const feed = openFeed(run.room, name);
+    const feed = run.client.openFeed(run.room, name);
     feed.onError((error) => {
       this.#check(REFUSALS.test(error.code), error.cause ?? error.message);
       onRefusal?.();
@@ -279,12 +251,13 @@ export class FeedLedger {
     return feed;
   }
 
-  #asOperator(work) {
-    if (this.#server.released || !this.#server.up) return undefined;
+  async #asOperator(work) {
+    if (!this.#server.up) return undefined;
     try {
-      return this.#server.enter(({ rules }) => work(rules));
+      return await work(this.#server.room);
     } catch (error) {
-      if (error.message !== SPENT && !/not_found|room_full/.test(error.code)) throw error;
+      const expected = /not_found|room_full|allowance_spent|being upgraded/;
+      this.#check(expected.test(`${error.code} ${error.message}`), error);
     }
   }
 

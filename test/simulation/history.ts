@@ -1,8 +1,8 @@
 // One history: real clients and the room's real rules, under faults drawn from a seed.
 import assert from "node:assert/strict";
-import { joinRoom } from "../../client/index.ts";
+import * as today from "../../client/index.ts";
 import { Bulletin } from "../../durable-objects/dialects/native/bulletin.ts";
-import { importReleased } from "../released/index.ts";
+import { importReleased, RELEASES } from "../released/index.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { FeedLedger, USERS } from "./feeds.ts";
 import { Ledger } from "./ledger.ts";
@@ -15,7 +15,13 @@ import { newPageUrl, World } from "./world.ts";
 
 const IDENTITIES = { a: { id: "a" }, b: { id: "b" }, [idOfSecret("c")]: { secret: "c" } };
 const IDS = Object.keys(IDENTITIES);
-const released = await importReleased("client/index.ts");
+const CLIENTS = { today };
+for (const version of RELEASES) CLIENTS[version] = await importReleased(version, "client/index.ts");
+const MIXTURES = [
+  ["today", "0.2"],
+  ["today", "0.2"],
+  ["today", "0.1"],
+];
 const LABEL = "side";
 const STEPS = 50;
 const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
@@ -29,8 +35,8 @@ class History {
 
   constructor(world) {
     this.world = world;
-    /** Some clients, and at first perhaps the server, are of the released version. */
-    this.mixed = world.chance(0.2);
+    /** The versions that its clients, and at first its object, may have. */
+    this.versions = world.pick([...Array(7).fill(["today"]), ...MIXTURES]);
     const MAX_MAILBOX_BYTES = world.pick([1500, 20_000, 32 << 20]);
     const SOCKET_FRAMES_PER_SECOND = world.pick([1, 1000, 1000]);
     this.maxFeedBytes = world.pick([2500, 60_000, 256 << 20]);
@@ -48,7 +54,7 @@ class History {
         MAX_SUBSCRIPTIONS: world.pick([2, 64, 64]),
         MAX_PAGE_ENTRIES: world.pick([6, 1000, 1000]),
       },
-      { released: this.mixed && world.chance(0.6) },
+      world.pick(this.versions),
     );
     this.server.inflation = world.pick([1, 1, 10_000]);
     // Three members are no crowd, so some rooms are made to gather changes of presence all the same.
@@ -64,7 +70,9 @@ class History {
     const { world, server, ledger } = this;
     const network = new Network(world, server);
     if (world.chance(0.15)) network.middlebox = ON_SOCKETS["refuses upgrades"];
-    if (!this.mixed) network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
+    // Version 0.1 does not say when a client first joined.
+    if (!this.versions.includes("0.1"))
+      network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
     const aborter = new AbortController();
     // While two runs contend for an id, the cursor of neither speaks for the other.
     const rival = this.living().some((other) => other.id === id);
@@ -72,11 +80,11 @@ class History {
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
-    run.released = this.mixed && world.chance(0.5);
-    // The released code knows neither.
-    const current = !run.released && !server.released;
-    run.user = current && world.chance(0.6) ? world.pick(USERS) : undefined;
-    run.readOnly = current && world.chance(0.04);
+    run.version = world.pick(this.versions);
+    run.client = CLIENTS[run.version];
+    // Version 0.1 knows neither.
+    run.user = run.version !== "0.1" && world.chance(0.6) ? world.pick(USERS) : undefined;
+    run.readOnly = run.version !== "0.1" && world.chance(0.04);
     const { names, options } = drawOptions(world, {
       user: run.user,
       readOnly: run.readOnly,
@@ -84,28 +92,27 @@ class History {
       identity: IDENTITIES[id],
       deliveredUpTo,
       signal: aborter.signal,
-      transient: world.chance(this.transience) && !server.released,
+      transient: world.chance(this.transience) && server.version !== "0.1",
     });
     run.options = names;
     run.meta = options.meta;
-    const join = run.released ? released.joinRoom : joinRoom;
     world
-      .runAs(run.machine, () => join(newPageUrl(), "room", options))
+      .runAs(run.machine, () => run.client.joinRoom(newPageUrl(), "room", options))
       .then(
         (room) => {
           run.room = room;
-          const learnEpoch = () => {
-            run.epoch = network.heardEpoch;
+          const learnWipes = () => {
+            run.wipes = network.heardWipes;
           };
-          learnEpoch();
+          learnWipes();
           room.onUp(() => {
             // Not promised: that a transient member is told of a wipe before it has had mail.
-            if (options.transient && !network.hello.after) learnEpoch();
-            if (network.heardEpoch !== run.epoch)
+            if (options.transient && !network.hello.after) learnWipes();
+            if (network.heardWipes !== run.wipes)
               world.faults.push("a wipe gave a running client no gap");
           });
           room.onGap((gap) => {
-            if (gap.reason === "reset") learnEpoch();
+            if (gap.reason === "reset") learnWipes();
             if (!run.ended) ledger.gap(run, gap);
           });
           room.onError(({ code, cause }) => {
@@ -174,7 +181,7 @@ class History {
   }
 
   useFeeds(run, action) {
-    if (run.room && !run.ended && !run.released) this.feeds[action](run);
+    if (run.room && !run.ended && run.client.openFeed) this.feeds[action](run);
   }
 
   /** Ends a run, with or without a last word, and starts the next with or without its cursor. */
@@ -226,18 +233,19 @@ class History {
     const knowsMeta = ({ room }) =>
       [...room.peers].every(([id, { meta }]) => meta?.mood === metaOf(id)?.mood);
     if (!living.every(knowsMeta)) return "a roster has an old meta";
-    if (living.some(({ epoch }) => epoch !== this.server.epoch)) return "a wipe went unreported";
+    if (living.some(({ wipes }) => wipes !== this.server.wipes)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";
     return this.feeds.unrest();
   }
 
   /** Slow links stay slow, and a middlebox stays as long as it lets one transport through. */
-  mend({ network, options, released }) {
+  mend({ network, options, version }) {
+    const released = version === "0.1";
     network.online = true;
     const httpOnly = options.includes("WebSocket");
     const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
-    // The released client never finds out that a socket has passed only its heartbeats.
+    // Version 0.1 never finds out that a socket has passed only its heartbeats.
     if (released && (network.middlebox.up || network.hasDropped)) network.cut();
     if (released || blocksAll) network.middlebox = {};
   }
@@ -251,10 +259,12 @@ class History {
       run.network.cut({ tellServer: false });
     }
     await this.world.advance(100);
-    this.server.close();
+    this.server.storage.close();
   }
 
   async drain() {
+    // An object that cannot enforce a token keeps its holder waiting until it is replaced.
+    if (this.server.version === "0.1") this.server.deploy();
     for (const run of this.living()) this.mend(run);
     // A client that the platform has refused stays away for minutes.
     for (let second = 0; second < 700 && (second < 1 || this.unrest()); second++) {
@@ -295,10 +305,11 @@ export const runHistory = (seed) =>
         );
         history.step();
       }
-      history.server.beforeWrite = () => {};
-      if (!history.server.released) {
-        history.ledger.verifyCounts();
-        history.feeds.verifyCounts(history.maxFeedBytes);
+      history.server.storage.beforeWrite = () => {};
+      if (history.server.version === "today") {
+        const statistics = await history.server.room.statistics();
+        history.ledger.verifyCounts(statistics);
+        history.feeds.verifyCounts(statistics, history.maxFeedBytes);
       }
       await history.drain();
       const { messages } = history.ledger;
@@ -306,7 +317,7 @@ export const runHistory = (seed) =>
       return {
         accepted: count(({ accepted }) => accepted),
         handled: count(({ accepted, handled }) => accepted && handled),
-        wipes: history.server.epoch,
+        wipes: history.server.wipes,
         ...history.feeds.counts,
         pairs: history.pairs,
       };

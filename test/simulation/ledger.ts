@@ -1,6 +1,9 @@
 // What was sent, stored, delivered and reported in one history, and the promise that it must keep.
 import assert from "node:assert/strict";
-import { unpack } from "../support/batches.ts";
+import { decodeValue } from "../../protocol/value.ts";
+
+const isWelcome = (packet) =>
+  packet instanceof Uint8Array && decodeValue(packet)[0].type === "welcome";
 
 export class Ledger {
   messages = [];
@@ -9,6 +12,8 @@ export class Ledger {
   /** For each client, how many first joins had reached the room by its own. */
   #arrivals = new Map();
   #joins = 0;
+  /** For each id, the client that was welcomed last. */
+  #holders = new Map();
   #world;
   #server;
   #ttlMs;
@@ -17,15 +22,13 @@ export class Ledger {
     this.#world = world;
     this.#server = server;
     this.#ttlMs = ttlMs;
-    server.onStore = (first, batch) => {
-      for (const { seq, data } of unpack(batch, first)) {
-        const { copies } = this.messages[data.n];
-        this.#check(
-          !copies.some(({ epoch }) => epoch === server.epoch),
-          `message ${data.n} was stored twice`,
-        );
-        copies.push({ epoch: server.epoch, seq, at: world.now });
-      }
+    server.storage.onMail = ({ seq, data }) => {
+      const { copies } = this.messages[data.n];
+      this.#check(
+        !copies.some(({ wipes }) => wipes === server.wipes),
+        `message ${data.n} was stored twice`,
+      );
+      copies.push({ wipes: server.wipes, seq, at: world.now });
     };
   }
 
@@ -36,18 +39,23 @@ export class Ledger {
   }
 
   /** A client that returns must not take its id from one that came after it. */
-  watchJoin({ id, client, life }, enter) {
-    const holder = () => this.#server.rules.holderOf(id)?.seat.client;
-    const before = holder();
-    enter();
-    if (holder() !== client) return;
+  async watchJoin({ id, client, life }, enter) {
+    const before = this.#holders.get(id);
+    const isOlder = life && this.#arrivals.get(before) > this.#arrivals.get(client);
+    const isHeld = isOlder && (await this.#isOnline(id));
+    if (!isWelcome(await enter())) return;
+    this.#holders.set(id, client);
     if (!life && before !== client) this.#arrivals.set(client, ++this.#joins);
-    const older = this.#arrivals.get(before) > this.#arrivals.get(client);
-    this.#check(!older, "an older client evicted a newer");
+    this.#check(!isHeld, "an older client evicted a newer");
+  }
+
+  async #isOnline(id) {
+    const { body } = await this.#server.room.ask({ dialect: "plain", request: "presence" });
+    return decodeValue(body).some((member) => member.id === id && member.online);
   }
 
   cursorOffered(run) {
-    this.#cursors.push({ run, epoch: this.#server.epoch });
+    this.#cursors.push({ run, wipes: this.#server.wipes });
   }
 
   accepted(message) {
@@ -60,7 +68,7 @@ export class Ledger {
     const message = this.messages[n];
     this.#check(
       from === message.run.id &&
-        (run.released || user === message.run.user) &&
+        (run.version === "0.1" || user === message.run.user) &&
         run.id === message.to &&
         label === message.label,
       `message ${n} went astray`,
@@ -72,10 +80,10 @@ export class Ledger {
     // A wipe takes the record of repeats with it, so what was unconfirmed then is stored once more.
     if (message.copies.length === 1) {
       this.#check(!message.seenBy.has(run), `a running client saw message ${n} twice`);
-      const [{ epoch }] = message.copies;
+      const [{ wipes }] = message.copies;
       for (const other of this.messages) {
         if (other.to !== message.to || other.label !== label) continue;
-        const copy = other.copies.find((each) => each.epoch === epoch);
+        const copy = other.copies.find((each) => each.wipes === wipes);
         if (other.run === message.run && other.n > n && other.copies.length === 1) {
           this.#check(!other.seenBy.has(run), `message ${other.n} overtook ${n}`);
         }
@@ -86,7 +94,7 @@ export class Ledger {
           );
         }
       }
-      if (run.epoch !== undefined && epoch > run.epoch)
+      if (run.wipes !== undefined && wipes > run.wipes)
         this.#check(false, `message ${n} came before the gap for a wipe`);
     }
     message.seenBy.add(run);
@@ -94,11 +102,11 @@ export class Ledger {
   }
 
   gap(run, gap) {
-    if (gap.reason === "reset") return this.#check(this.#server.epoch > 0, "a reset, with no wipe");
+    if (gap.reason === "reset") return this.#check(this.#server.wipes > 0, "a reset, with no wipe");
     const stale = ({ seq, at }) => seq === gap.last && at + this.#ttlMs <= this.#world.now;
     const caused = this.messages.some(({ to, copies }) => to === run.id && copies.some(stale));
     this.#check(caused, "a gap, though nothing had expired");
-    this.#gaps.push({ ...gap, to: run.id, epoch: run.epoch });
+    this.#gaps.push({ ...gap, to: run.id, wipes: run.wipes });
   }
 
   /** An accepted message that has not been handled, and for which nothing says why. */
@@ -106,7 +114,7 @@ export class Ledger {
     return this.messages.find((message) => {
       if (!message.accepted || message.handled) return false;
       const copy = message.copies.at(-1);
-      if (copy.epoch !== this.#server.epoch) return false;
+      if (copy.wipes !== this.#server.wipes) return false;
       return !this.#expired(message, copy) && !this.#cutShort(message, copy);
     });
   }
@@ -115,15 +123,15 @@ export class Ledger {
    * Not promised: a dead run's hello was held up across a wipe, and its cursor then acknowledged a
    * message that a later run had been given and had not finished.
    */
-  #cutShort({ to, seenBy }, { epoch, seq }) {
+  #cutShort({ to, seenBy }, { wipes, seq }) {
     const covers = ({ id, ended, room, deliveredUpTo }) =>
       id === to && ended && !room && deliveredUpTo >= seq;
-    return seenBy.size > 0 && this.#cursors.some((each) => each.epoch < epoch && covers(each.run));
+    return seenBy.size > 0 && this.#cursors.some((each) => each.wipes < wipes && covers(each.run));
   }
 
-  #expired({ to }, { epoch, seq }) {
+  #expired({ to }, { wipes, seq }) {
     return this.#gaps.some(
-      (gap) => gap.to === to && gap.epoch === epoch && gap.first <= seq && seq <= gap.last,
+      (gap) => gap.to === to && gap.wipes === wipes && gap.first <= seq && seq <= gap.last,
     );
   }
 
@@ -133,13 +141,10 @@ export class Ledger {
   }
 
   /** What the room has counted as it went along is what its tables hold. */
-  verifyCounts() {
-    const { query, hasTable, rules } = this.#server;
-    const { bytes } = rules.statistics().mail;
-    assert.equal(bytes, this.#server.mailBytes(), "the mailboxes are miscounted");
-    const [row] = hasTable("version") ? query("SELECT state FROM version") : [];
-    const census = row && JSON.parse(row.state).census;
-    if (census) assert.equal(census.bytes, bytes, "the room is miscounted");
+  verifyCounts({ mail: { bytes } }) {
+    const { storage } = this.#server;
+    assert.equal(bytes, storage.total("mail").bytes, "the mailboxes are miscounted");
+    assert.equal(storage.state()?.census?.bytes ?? bytes, bytes, "the room is miscounted");
   }
 
   verify() {

@@ -1,5 +1,5 @@
 // The in-memory network of one machine: a `WebSocket` and a `fetch` to hand to `joinRoom`.
-import { answer } from "../../durable-objects/dialects/index.ts";
+import { errorPacket, report } from "../../durable-objects/shared/faults.ts";
 import { parseHello } from "../../durable-objects/shared/schemas.ts";
 import { fromBase64, toUtf8 } from "../../protocol/bytes.ts";
 import { statusOf } from "../../protocol/errors.ts";
@@ -7,7 +7,6 @@ import { HELLO_PREFIX, PING, POLL_MS, PONG, TOKEN_PREFIX, TRIAL } from "../../pr
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { idOfSecret } from "./options.ts";
 import { Pipe } from "./pipe.ts";
-import { SPENT } from "./server.ts";
 
 /** The Worker's part. */
 function ticketOf(encoded, token) {
@@ -49,10 +48,10 @@ export class Network {
   losesWelcome = false;
   /** The last one that the client sent. */
   hello;
-  /** Wraps each join as it reaches the room. */
+  /** Wraps each join as it reaches the room. `enter` resolves with the first packet. */
   watchJoin = (_hello, enter) => enter();
-  /** The server's epoch when it sent what the client heard last. */
-  heardEpoch = 0;
+  /** How often the room had been wiped when it sent what the client heard last. */
+  heardWipes = 0;
   #world;
   #server;
 
@@ -93,9 +92,9 @@ export class Network {
         link.up.carry(() => link.serverLost(1006));
       };
       signal.addEventListener("abort", abort);
-      const respond = (response, { epoch } = this.#server) =>
+      const respond = (response, { wipes } = this.#server) =>
         link.down.carry(() => {
-          if (!signal.aborted && /open|poll/.test(route)) this.heardEpoch = epoch;
+          if (!signal.aborted && /open|poll/.test(route)) this.heardWipes = wipes;
           this.links.delete(link);
           signal.removeEventListener("abort", abort);
           resolve(response);
@@ -104,51 +103,52 @@ export class Network {
       const { request = "pass", requestMs } = this.middlebox;
       if (requestMs) this.#world.after(requestMs, () => this.links.has(link) && this.#kill(link));
       if (request === "portal")
-        respond(responseOf(200, "<h1>Sign in</h1>", "text/html"), { epoch: this.heardEpoch });
+        respond(responseOf(200, "<h1>Sign in</h1>", "text/html"), { wipes: this.heardWipes });
       if (request === "kill") this.#kill(link);
       if (request !== "pass") return;
       const sent = copy(body);
-      this.#reach(link, sent.length, () => {
-        try {
-          this.#route(route, sent, token, link, (bytes) => respond(responseOf(200, bytes)));
-        } catch ({ code, message }) {
-          const error = { code: message === SPENT ? "allowance_spent" : code, message };
-          if (!error.code) this.#world.faults.push(message);
-          respond(responseOf(statusOf(error.code), encodeValue({ error })));
-        }
-      });
+      this.#reach(link, sent.length, () =>
+        this.#route(route, sent, token, link).then(
+          (bytes) => respond(responseOf(200, bytes)),
+          (thrown) => {
+            const error = report(thrown, route);
+            respond(responseOf(statusOf(error.code), encodeValue({ error })));
+          },
+        ),
+      );
     });
 
-  #route(route, body, token, link, reply) {
+  /** Gives the body of the answer. */
+  async #route(route, body, token, link) {
     const server = this.#server;
-    const ask = (input) => {
-      const question = { dialect: "native", request: route, input };
-      reply(server.enter(({ rules }) => answer(rules, question)).body);
-    };
+    const { room } = server;
+    const ask = async (input) =>
+      (await room.ask({ dialect: "native", request: route, input })).body;
     if (route === "renew") return ask(ticketOf(body, token));
     if (route === "open") {
       const ticket = ticketOf(body, token);
-      const open = ({ polling }) =>
-        polling.open(ticket, server.released ? ticket.params.id : ticket.params);
-      return this.#join(link, ticket, () => reply(encodeValue(server.enter(open))));
+      let answer = null;
+      await this.#join(link, ticket, async () => {
+        answer = await room.openSession(ticket);
+        return decodeValue(answer).packets[0];
+      });
+      return answer;
     }
     const { session, n, packets = [], interrupts, hello, packet } = decodeValue(body);
     if (route === "last") return ask({ ...ticketOf(hello, token), packet });
     if (route === "send") {
-      const upload = () =>
-        server.enter(({ polling }) => polling.upload(session, n, packets, interrupts));
-      if (this.middlebox.repeatsUploads) upload();
-      return reply(encodeValue(upload()));
+      if (this.middlebox.repeatsUploads) await room.upload(session, n, packets, interrupts);
+      return room.upload(session, n, packets, interrupts);
     }
-    const park = server.enter((board) => board.admit({ session, n }));
-    const timer = this.#world.after(POLL_MS, () =>
-      server.enter((board) => board.message(link.socket, "time")),
-    );
-    link.socket = server.accept(reply, (code) => {
-      clearTimeout(timer);
-      if (code !== 1000) link.down.carry(link.clientLost);
+    link.socket = await room.poll({ session, n });
+    const timer = this.#world.after(POLL_MS, () => server.message(link.socket, "time"));
+    return new Promise((send) => {
+      const close = (code) => {
+        clearTimeout(timer);
+        if (code !== 1000) link.down.carry(link.clientLost);
+      };
+      link.socket.connect({ send, close });
     });
-    server.enter(() => park(link.socket));
   }
 
   #upgrade(client, protocols) {
@@ -166,11 +166,11 @@ export class Network {
       if (fate === "kill") this.#kill(link);
       if (fate === "pass") link[way].carry(deliver, data.length);
     };
-    const send = (data, { epoch } = server) => {
+    const send = (data, { wipes } = server) => {
       const sent = copy(data);
       pass("down", sent, () => {
         if (client.readyState !== 1) return;
-        if (link.socket) this.heardEpoch = epoch;
+        if (link.socket) this.heardWipes = wipes;
         if (middlebox.lifeMs !== undefined) world.after(middlebox.lifeMs, () => this.#kill(link));
         world.runAs(machine, () => client.onmessage?.({ data: sent.buffer ?? sent }));
       });
@@ -179,8 +179,8 @@ export class Network {
       const sent = copy(data);
       pass("up", sent, () => {
         if (link.echoes) return send(sent);
-        if (!server.sockets.has(link.socket)) return;
-        if (sent !== PING) return server.enter((board) => board.message(link.socket, sent));
+        if (link.socket?.closed !== false) return;
+        if (sent !== PING) return server.message(link.socket, sent);
         link.socket.pingedAt = world.now;
         send(PONG);
       });
@@ -201,21 +201,32 @@ export class Network {
         client.readyState = 1;
         world.runAs(machine, () => client.onopen?.());
       });
-      link.echoes = protocols.includes(TRIAL) && !server.released;
+      link.echoes = protocols.includes(TRIAL);
       if (!ticket) return send(link.echoes ? new Uint8Array(1) : '[{"type":"error"}]');
-      link.socket = server.accept(
-        send,
-        () => link.down.carry(link.clientLost),
-        () => link.down.buffered,
-      );
-      this.#join(link, ticket, () => server.enter((board) => board.admit({ ticket })(link.socket)));
+      const close = () => link.down.carry(link.clientLost);
+      this.#join(link, ticket, async () => {
+        link.socket = await server.room.connect(ticket);
+        const packets = [];
+        link.socket.connect({
+          send(data) {
+            packets[0] ??= data;
+            send(data);
+          },
+          close,
+          queued: () => link.down.buffered * server.inflation,
+        });
+        return packets[0];
+      }).catch((thrown) => {
+        send(errorPacket(report(thrown, "upgrade")));
+        close();
+      });
     });
   }
 
   #join(link, ticket, enter) {
     if (this.losesWelcome) link.down.dead = true;
     this.losesWelcome = false;
-    this.watchJoin(ticket.params, enter);
+    return this.watchJoin(ticket.params, enter);
   }
 
   #reach(link, bytes, arrive) {
@@ -236,10 +247,7 @@ export class Network {
       up: new Pipe(this.#world, this.up),
       down: new Pipe(this.#world, this.down),
       clientLost,
-      serverLost(code) {
-        if (server.sockets.has(link.socket))
-          server.enter((board) => board.closed(link.socket, code));
-      },
+      serverLost: (code) => server.closed(link.socket, code),
     };
     this.links.add(link);
     return link;

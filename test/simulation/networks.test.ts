@@ -75,10 +75,10 @@ describe.for([{}, { WebSocket: null }])("with %j", (via) => {
     }));
 
   test.for(["up", "down"])(
-    "with the released server, which takes no parts, it still gets %s",
+    "with an object of version 0.1, which takes no parts, it still gets %s",
     (way) =>
       inWorld(1, async (world) => {
-        const server = new SimulatedServer(world, {}, { released: true });
+        const server = new SimulatedServer(world, {}, "0.1");
         const slow = await join(world, server, "slow", {
           link: { ...SLOW, bytesPerMs: 32 },
           ...via,
@@ -155,9 +155,9 @@ test.for([
 );
 
 describe("on a slow link", () => {
-  const inRoom = (run, options) => () =>
+  const inRoom = (run, version) => () =>
     inWorld(1, async (world) => {
-      const server = new SimulatedServer(world, {}, options);
+      const server = new SimulatedServer(world, {}, version);
       await run(world, (id, how) => join(world, server, id, how));
     });
 
@@ -214,18 +214,15 @@ describe("on a slow link", () => {
   );
 
   test(
-    "a released server's steady mail is a sign of life",
-    inRoom(
-      async (world, enter) => {
-        const [slow, fast] = [await enter("slow", { link: SLOW }), await enter("fast")];
-        for (const _ of range(40)) {
-          fast.room.send("slow", new Uint8Array(30_000));
-          await world.advance(100);
-        }
-        await timeUntil(world, () => slow.got.length === 40);
-        expect([slow.got.length, slow.downs]).toEqual([40, []]);
-      },
-      { released: true },
-    ),
+    "steady mail from version 0.1 is a sign of life",
+    inRoom(async (world, enter) => {
+      const [slow, fast] = [await enter("slow", { link: SLOW }), await enter("fast")];
+      for (const _ of range(40)) {
+        fast.room.send("slow", new Uint8Array(30_000));
+        await world.advance(100);
+      }
+      await timeUntil(world, () => slow.got.length === 40);
+      expect([slow.got.length, slow.downs]).toEqual([40, []]);
+    }, "0.1"),
   );
 });

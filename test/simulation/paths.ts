@@ -240,6 +240,6 @@ export const runPathHistory = (seed, lib = { ...core, ...webrtc }) =>
       const peerMessages = history.runs.reduce((sum, { got }) => sum + got.length, 0);
       return { peerMessages, pathChanges: history.pathChanges };
     } finally {
-      history.server.close();
+      history.server.storage.close();
     }
   });

@@ -1,12 +1,13 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { openFeed } from "../../client/index.ts";
-import { batchOf } from "../../durable-objects/rules/batches.ts";
 import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
 import { Receipts } from "../../durable-objects/rules/receipts.ts";
 import { Seating } from "../../durable-objects/rules/seating.ts";
+import { encodeValue } from "../../protocol/value.ts";
 import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
+import { batch } from "../support/sockets.ts";
 import { inWorld, runHistory } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
 import { Machine } from "./machine.ts";
@@ -66,7 +67,9 @@ test("a hundred histories of two peers keep it across every change of path", asy
 });
 
 test("in the released version's peers it finds stalls, losses and repeats", async () => {
-  const parts = ["client/index.ts", "client/webrtc/index.ts"].map(importReleased);
+  const parts = ["client/index.ts", "client/webrtc/index.ts"].map((file) =>
+    importReleased("0.1", file),
+  );
   const released = Object.assign({}, ...(await Promise.all(parts)));
   let unfound = [
     "the two ends stalled",
@@ -184,17 +187,17 @@ test("a client that the platform refuses tries again minutes apart, and loses no
     const { room, network, server } = await joiner(world)("a");
     const joins = [];
     network.watchJoin = (_hello, enter) => joins.push(world.now) && enter();
-    server.beforeWrite = () => {
+    server.storage.beforeWrite = () => {
       throw new Error(SPENT);
     };
     const sent = room.send("b", "held");
     await world.advance(86_400_000);
-    server.beforeWrite = () => {};
+    server.storage.beforeWrite = () => {};
     await world.advance(360_000);
     return { joins, stored: await sent.then(() => server.hasMail()) };
   });
   const waits = joins.slice(1).map((time, i) => time - joins[i]);
-  expect([Math.min(...waits) >= 180_000, joins.length > 200, stored]).toEqual([true, true, 1]);
+  expect([Math.min(...waits) >= 180_000, joins.length > 200, stored]).toEqual([true, true, true]);
 });
 
 test("a page that has been left does not hand the same mail over again", () =>
@@ -228,16 +231,18 @@ test("a subscription that a middlebox has swallowed is noticed", () =>
 test("a closed page's last mail is known as a repeat, though an older page has had its id", () =>
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, {});
-    const { rules } = server;
-    const sendAs = (client) =>
-      rules.delivery.send({ id: "a" }, "b", batchOf(client, 99), { client, n: 1 });
+    function sendAs(client) {
+      const packet = encodeValue([{ type: "send", to: "b", n: 1, batch: batch(client) }]);
+      const input = { params: { id: "a", client }, packet };
+      return server.room.ask({ dialect: "native", request: "last", input });
+    }
     sendAs("an older page");
     const { room } = await joinerOf(world, server)("a");
     sendAs("the closed page");
     room.send("b", "its successor");
     await world.advance(1000);
     sendAs("the closed page");
-    expect([...rules.delivery.read("b", 0).mail]).toHaveLength(3);
+    expect(server.storage.total("mail").entries).toBe(3);
   }));
 
 test("a small message does not share the fate of a large one that follows it", async () => {

@@ -27,7 +27,7 @@ test("a lone message takes three requests: its upload, the next poll and the ack
     routes.length = 0;
     a.room.send("b", "hello");
     await world.advance(1000);
-    expect([got, a.room.bufferedAmount, server.hasMail()]).toEqual([["hello"], 0, 0]);
+    expect([got, a.room.bufferedAmount, server.hasMail()]).toEqual([["hello"], 0, false]);
     expect(routes.sort()).toEqual(["poll", "send", "send"]);
   }));
 
@@ -66,27 +66,29 @@ test("a proxy that repeats each upload costs no reconnect", () =>
     expect([got, downs, room.bufferedAmount]).toEqual([range(5), [], 0]);
   }));
 
+/** Opens a session with no client behind it. */
+async function openBare(world, features) {
+  const { room } = new SimulatedServer(world, {});
+  const ticket = { dialect: "native", params: { id: "a", client: "one", features } };
+  const { session } = decodeValue(await room.openSession(ticket));
+  const upload = async (n, frame, interrupts) =>
+    decodeValue(await room.upload(session, n, [encodeValue([frame])], interrupts));
+  return { upload, poll: (n) => room.poll({ session, n }) };
+}
+
 test("an upload does not take the echo that is to end a poll which is still on its way", () =>
   inWorld(1, async (world) => {
-    const params = { id: "a", client: "one", features: ["parts", "replies"] };
-    const answers = [];
-    new SimulatedServer(world, {}).enter(({ polling }) => {
-      const { session } = polling.open({ dialect: "native", params }, params);
-      polling.upload(session, 1, [encodeValue([{ type: "probe", tag: 0 }])], true);
-      answers.push(polling.upload(session, 2, [encodeValue([{ type: "ack", ranges: [] }])]));
-      const send = (answer) =>
-        answers.push(decodeValue(answer).packets.flatMap((each) => decodeValue(each)));
-      polling.poll(session, 1)({ send, close() {}, serializeAttachment() {} });
-    });
+    const { upload, poll } = await openBare(world, ["parts", "replies"]);
+    await upload(1, { type: "probe", tag: 0 }, true);
+    const answers = [await upload(2, { type: "ack", ranges: [] })];
+    const send = (answer) =>
+      answers.push(decodeValue(answer).packets.flatMap((each) => decodeValue(each)));
+    (await poll(1)).connect({ send, close() {} });
     expect(answers).toEqual([[], [{ type: "echo", tag: 0 }, { type: "acked" }]]);
   }));
 
 test("a client that takes no replies gets no mail with an upload, which could overtake a poll", () =>
   inWorld(1, async (world) => {
-    const params = { id: "a", client: "one" };
-    new SimulatedServer(world, {}).enter(({ polling }) => {
-      const { session } = polling.open({ dialect: "native", params }, params);
-      const send = { type: "send", to: "a", n: 1, batch: batch("to itself") };
-      expect(polling.upload(session, 1, [encodeValue([send])])).toEqual([]);
-    });
+    const { upload } = await openBare(world);
+    expect(await upload(1, { type: "send", to: "a", n: 1, batch: batch("to itself") })).toEqual([]);
   }));

@@ -1,127 +1,74 @@
-// The room's real switchboard and rules on real SQLite, with the platform's part played here.
-import { DatabaseSync } from "node:sqlite";
-import { RoomRules } from "../../durable-objects/rules/room-rules.ts";
-import { Switchboard } from "../../durable-objects/sessions/switchboard.ts";
-import { readLimits } from "../../durable-objects/shared/settings.ts";
-import { importReleased } from "../released/index.ts";
-
-const TODAY = {
-  RoomRules,
-  Switchboard,
-  tidy: ({ rules }) => rules.upkeep.run(),
-  polled: ({ polling }) => polling.sessions().length,
-};
-
-const RELEASED = {
-  ...(await importReleased("durable-objects/room/rules.ts")),
-  ...(await importReleased("durable-objects/switchboard.ts")),
-  tidy: ({ rules }) => rules.tidy(),
-  polled: ({ polling }) => polling.connections().length,
-};
+// A room's real object, of any version, behind today's Worker. The platform's part is played here.
+import { toUtf8 } from "../../protocol/bytes.ts";
+import { RoomStub } from "../../worker/room-stub.ts";
+import { installRuntime, ROOMS } from "./platform.ts";
+import { Storage } from "./storage.ts";
 
 export const SPENT = "Exceeded allowed rows written in Durable Objects free tier.";
 
 export class SimulatedServer {
-  sockets = new Set();
-  /** How many times the room has been wiped. */
-  epoch = 0;
-  /** Whether it has ever dropped a feed. */
-  dropped = false;
+  storage = new Storage();
+  /** What the Worker calls. */
+  room = new RoomStub(() => this.#stub);
+  /** How many times the room has been wiped, and how often its alarm has run. */
+  wipes = 0;
+  alarms = 0;
   up = true;
   /** Each byte that a socket has queued counts as this many, so that small histories meet the budget. */
   inflation = 1;
-  /** Called before each statement that writes. It may throw, as the platform's storage may. */
-  beforeWrite = () => {};
-  /** Called with the first number and the bytes of each batch that has gone into a mailbox for good. */
-  onStore = () => {};
-  /** Called with the values of each such row of a feed. */
-  onPublish = () => {};
   #world;
-  #limits;
-  #code;
-  #db;
-  #statements;
-  #uncommitted = [];
-  /** For each life of a mailbox, the highest number that has been at its front. */
-  #fronts = new Map();
+  #variables;
+  #sockets = new Set();
   #alarm;
+  /** Owns the object's timers. */
   #instance;
-  #board;
+  #object;
 
-  constructor(world, variables, { released = false } = {}) {
+  constructor(world, variables, version = "today") {
     this.#world = world;
-    this.#limits = readLimits(variables);
-    this.#code = released ? RELEASED : TODAY;
-    this.#open();
+    this.#variables = variables;
+    this.version = version;
+    installRuntime(world);
     this.#wake();
   }
 
-  /** Runs `work` as the object, whose timers these then are. */
-  enter(work) {
-    return this.#world.runAs(this.#instance, () => work(this.#board));
+  #stub = new Proxy(
+    {},
+    {
+      get:
+        (_, method) =>
+        async (...args) => {
+          if (method === "fetch") {
+            return this.#call(method, { headers: new Map(Object.entries(args[1].headers)) });
+          }
+          if (this.#object[method]) return this.#call(method, ...args);
+          throw new TypeError(`The RPC receiver does not implement the method "${method}".`);
+        },
+    },
+  );
+
+  message(socket, data) {
+    if (!socket.closed) this.#call("webSocketMessage", socket, data);
   }
 
-  get rules() {
-    return this.#board.rules;
+  closed(socket, code) {
+    if (socket && !socket.closed) this.#call("webSocketClose", socket, code);
   }
 
-  get released() {
-    return this.#code === RELEASED;
-  }
-
-  query = (sql, ...values) => {
-    if (!/^(SELECT|SAVEPOINT|RELEASE|ROLLBACK|PRAGMA)/.test(sql)) this.beforeWrite(sql, values);
-    if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
-    if (sql.startsWith("INSERT INTO mail"))
-      this.#uncommitted.push(() => this.onStore(values[2], values[7]));
-    if (sql.startsWith("REPLACE INTO members") && values[12] && values[11])
-      this.#uncommitted.push(() => this.#sawFront(values[2], values[11], values[12]));
-    if (sql.startsWith("INSERT INTO entries")) this.#uncommitted.push(() => this.onPublish(values));
-    this.dropped ||= sql.startsWith("DELETE FROM feeds");
-    return this.#statements.get(sql).all(...values);
-  };
-
-  /** The object's end of a socket. `queued` gives the bytes that are still on their way. */
-  accept(send, close, queued = () => 0) {
-    const server = this;
-    let attachment = null;
-    const socket = {
-      send,
-      close: (code) => this.sockets.delete(socket) && close(code),
-      get bufferedAmount() {
-        return queued() * server.inflation;
-      },
-      serializeAttachment: (value) => {
-        attachment = structuredClone(value);
-      },
-      deserializeAttachment: () => structuredClone(attachment),
-    };
-    this.sockets.add(socket);
-    return socket;
-  }
-
-  /** The platform does not hibernate an object that has a timer, as one between two polls has. */
+  /** The platform does not hibernate an object that has a timer. */
   hibernate() {
-    const attachments = [...this.sockets].map((socket) => socket.deserializeAttachment());
-    const parked = attachments.filter((attachment) => attachment?.poll);
-    if (attachments.some((attachment) => attachment?.backlogged)) return;
-    if (this.#code.polled(this.#board) === parked.length) this.#wake();
+    if (!this.#world.hasTimers(this.#instance)) this.#wake();
   }
 
-  /** Today's code takes over at once, with the sockets and the storage as they are. */
-  deploy() {
-    this.#code = TODAY;
-    this.#wake();
-  }
-
-  rollBack() {
-    this.#code = RELEASED;
+  /** Other code takes over at once, with the sockets and the storage as they are. */
+  deploy(version = "today") {
+    this.version = version;
     this.#wake();
   }
 
   /** Drops every socket without a word to the object, and stays down for a while. */
   crash(downMs, { wipe = false } = {}) {
-    for (const socket of this.sockets) socket.close(1006);
+    for (const socket of this.#sockets) socket.close(1006);
     if (wipe) this.#wipe();
     this.#wake();
     this.up = false;
@@ -131,81 +78,50 @@ export class SimulatedServer {
     });
   }
 
+  /** What curl does. Gives the answer's JSON. */
+  async plain(request, input) {
+    return JSON.parse((await this.room.ask({ dialect: "plain", request, input })).body);
+  }
+
+  post = (request, text, more) =>
+    this.plain(request, { from: "backend", body: toUtf8(text), contentType: "json", ...more });
+
   /** One of the next few writes throws. */
   failWrite(skipped) {
-    this.beforeWrite = () => {
+    this.storage.beforeWrite = () => {
       if (skipped-- > 0) return;
-      this.beforeWrite = () => {};
+      this.storage.beforeWrite = () => {};
       throw new Error(SPENT);
     };
   }
 
-  hasTable = (name) =>
-    this.query("SELECT 1 FROM sqlite_master WHERE name = ? AND type = 'table'", name).length > 0;
+  hasMail = () => this.storage.total("mail").bytes > 0;
 
-  /** The charge of all mail, as the tables have it. */
-  mailBytes() {
-    const total = (table, sql) => (this.hasTable(table) ? this.query(sql)[0].bytes : 0);
-    const fronts = "SELECT TOTAL(more ->> '$.holding.front.charge') AS bytes FROM members";
-    const logs = total("mail", "SELECT TOTAL(charge) AS bytes FROM mail");
-    return logs + (this.released ? 0 : total("members", fronts));
+  get alarmAt() {
+    return this.#alarm?.run ? this.#alarm.at : null;
   }
 
-  hasMail() {
-    return Number(this.mailBytes() > 0);
-  }
-
-  close() {
-    this.#db.close();
-  }
-
-  /** A member's row is written again and again with the same batch at its front. */
-  #sawFront(life, batch, more) {
-    const { first, last } = JSON.parse(more).holding.front;
-    if (last <= this.#fronts.get(life)) return;
-    this.#fronts.set(life, last);
-    this.onStore(first, batch);
-  }
-
-  #open() {
-    this.#db = new DatabaseSync(":memory:");
-    this.#statements = new Map();
+  #call(method, ...args) {
+    return this.#world.runAs(this.#instance, () => this.#object[method](...args));
   }
 
   #wipe() {
-    this.close();
-    this.#open();
+    this.storage.open();
     clearTimeout(this.#alarm);
-    this.#fronts.clear();
-    this.epoch++;
-  }
-
-  #transaction(work) {
-    this.query("SAVEPOINT work");
-    this.#uncommitted = [];
-    try {
-      const result = work();
-      for (const tell of this.#uncommitted) tell();
-      return result;
-    } catch (error) {
-      this.query("ROLLBACK TO work");
-      throw error;
-    } finally {
-      this.query("RELEASE work");
-    }
+    this.wipes++;
   }
 
   #setAlarm(time) {
     clearTimeout(this.#alarm);
-    this.#alarm = this.#world.after(time - this.#world.now, () => {
+    this.#alarm = this.#world.after(time - this.#world.now, async () => {
+      this.#alarm = undefined;
+      this.alarms++;
       try {
-        if (!this.enter(this.#code.tidy)) return;
+        await this.#call("alarm");
       } catch (error) {
-        if (error.message !== SPENT) throw error;
-        return this.#setAlarm(this.#world.now + 2000);
+        if (error.message !== SPENT) this.#world.faults.push(error);
+        if (!this.#alarm) this.#setAlarm(this.#world.now + 2000);
       }
-      this.#wipe();
-      this.#wake();
     });
   }
 
@@ -213,18 +129,34 @@ export class SimulatedServer {
     // The timers of an object that is gone never run.
     if (this.#instance) this.#instance.gone = true;
     this.#instance = { gone: false };
-    const host = {
-      now: () => this.#world.now,
-      query: this.query,
-      transaction: (work) => this.#transaction(work),
-      size: () => 4096 * this.query("PRAGMA page_count")[0].page_count,
-      setAlarm: (time) => this.#setAlarm(time),
-    };
-    const { RoomRules, Switchboard } = this.#code;
-    this.#board = new Switchboard(new RoomRules(host, this.#limits), {
-      getWebSockets: () => [...this.sockets],
+    const { storage } = this;
+    const ctx = {
+      id: { toString: () => "the room" },
+      storage: {
+        sql: {
+          exec(sql, ...values) {
+            const rows = storage.exec(sql, values);
+            return { toArray: () => rows };
+          },
+          get databaseSize() {
+            return storage.size;
+          },
+        },
+        transactionSync: (work) => storage.transaction(work),
+        getAlarm: async () => this.alarmAt,
+        setAlarm: async (time) => this.#setAlarm(time),
+        deleteAll: async () => this.#wipe(),
+      },
+      blockConcurrencyWhile: (work) => work(),
+      acceptWebSocket: (socket) => this.#sockets.add(socket),
+      getWebSockets: () => [...this.#sockets].filter(({ closed }) => !closed),
+      setWebSocketAutoResponse() {},
       getWebSocketAutoResponseTimestamp: ({ pingedAt }) => (pingedAt ? new Date(pingedAt) : null),
       abort: () => this.crash(0),
-    });
+    };
+    this.#object = this.#world.runAs(
+      this.#instance,
+      () => new ROOMS[this.version](ctx, this.#variables),
+    );
   }
 }

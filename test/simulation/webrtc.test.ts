@@ -44,7 +44,7 @@ test("closing the room reports what a direct path had not delivered", () =>
     expect(errors).toMatchObject([{ code: "closed" }]);
   }));
 
-const released = await importReleased("client/webrtc/index.ts");
+const released = await importReleased("0.1", "client/webrtc/index.ts");
 
 test.for([
   ["today", connectPeer],
@@ -166,8 +166,15 @@ test("a late candidate goes the way of its description: live at first, mail afte
         pc = this;
       }
     }
+    // An offer of the follower's own would race with the opening of the channel.
+    class Answering extends options.RTCPeerConnection {
+      constructor() {
+        super();
+        Object.defineProperty(this, "onnegotiationneeded", { get: () => () => {}, set() {} });
+      }
+    }
     const tx = connectPeer(a, "b", { ...options, RTCPeerConnection });
-    connectPeer(b, "a", options);
+    connectPeer(b, "a", { ...options, RTCPeerConnection: Answering });
     await settle();
     expect(tx.path).toBe("direct");
     sent.length = 0;

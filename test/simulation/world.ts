@@ -78,6 +78,10 @@ export class World {
     return owners.run(owner, work);
   }
 
+  hasTimers(owner) {
+    return this.#timers.some((timer) => timer.run && timer.owner === owner);
+  }
+
   /** Moves the clock on, and stops early once `done` holds. */
   async advance(ms, done) {
     const end = this.now + ms;
@@ -95,7 +99,7 @@ export class World {
   }
 
   end() {
-    for (const restore of this.#restore) restore();
+    for (const restore of this.#restore.reverse()) restore();
   }
 
   #add(timer) {

@@ -1,0 +1,135 @@
+// A room's database, on real SQLite, and what its tables hold. Only this file knows their columns.
+import { DatabaseSync } from "node:sqlite";
+import { unpack } from "../support/batches.ts";
+
+const BOX = "key >> 43";
+
+export class Storage {
+  /** Called before each statement that writes. It may throw, as the platform's storage may. */
+  beforeWrite = () => {};
+  /** Called with each message that has been committed to a mailbox. */
+  onMail = () => {};
+  /** Called with each that has been committed to a feed, and that feed. */
+  onEntry = () => {};
+  /** Whether a feed has ever been dropped. */
+  dropped = false;
+  #db;
+  #statements;
+  #inTransaction = false;
+  /** The batches that the open transaction has added. */
+  #uncommitted = [];
+  /** By the epoch of each log, the last number that has been reported. */
+  #reported = new Map();
+
+  constructor() {
+    this.open();
+  }
+
+  /** Starts empty, or from a copy that `serialize` made. */
+  open(copy) {
+    this.#db?.close();
+    this.#db = new DatabaseSync(":memory:");
+    this.#statements = new Map();
+    this.#reported = new Map(copy?.reported);
+    if (copy) this.#db.deserialize(copy.bytes);
+  }
+
+  serialize = () => ({ bytes: this.#db.serialize(), reported: [...this.#reported] });
+  close = () => this.#db.close();
+
+  query = (sql, ...values) => {
+    if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
+    return this.#statements.get(sql).all(...values);
+  };
+
+  /** A statement of the room's. */
+  exec(sql, values) {
+    if (sql.startsWith("SELECT")) return this.query(sql, ...values);
+    this.beforeWrite(sql);
+    const rows = this.query(sql, ...values);
+    this.dropped ||= sql.startsWith("DELETE FROM feeds");
+    if (/INTO (mail|members) /.test(sql)) this.#findNew("mail", this.#mailboxes(), this.onMail);
+    if (/INTO entries /.test(sql)) this.#findNew("entries", this.feeds(), this.onEntry);
+    if (!this.#inTransaction) this.#report();
+    return rows;
+  }
+
+  transaction(work) {
+    const outer = this.#inTransaction;
+    this.#inTransaction = true;
+    this.query("SAVEPOINT work");
+    try {
+      return work();
+    } catch (error) {
+      this.query("ROLLBACK TO work");
+      this.#uncommitted = [];
+      throw error;
+    } finally {
+      this.query("RELEASE work");
+      this.#inTransaction = outer;
+      if (!outer) this.#report();
+    }
+  }
+
+  get size() {
+    return 4096 * this.query("PRAGMA page_count")[0].page_count;
+  }
+
+  hasTable = (name) =>
+    this.query("SELECT 1 FROM sqlite_master WHERE name = ? AND type = 'table'", name).length > 0;
+
+  /** The room's own counts, if it keeps any. */
+  state = () => JSON.parse(this.#all("version")[0]?.state ?? "null");
+
+  feeds = () =>
+    this.#all("feeds").map(({ state }) => {
+      const { label, user, box, life } = JSON.parse(state);
+      return { name: { label, user }, box, epoch: life };
+    });
+
+  /** `inline` is the batch that is in the member's own row. */
+  #mailboxes = () =>
+    this.#all("members").map(({ box, life, more, front }) => ({
+      box,
+      epoch: life,
+      inline: front ? [{ ...JSON.parse(more).holding.front, batch: front }] : [],
+    }));
+
+  /** The charge and the count of all that is in a table of logs. */
+  total(table) {
+    const inline = table === "mail" ? this.#mailboxes().flatMap(({ inline }) => inline) : [];
+    const rows = [...this.#all(table, "charge, count"), ...inline];
+    const sum = (field) => rows.reduce((total, row) => total + row[field], 0);
+    return { bytes: sum("charge"), entries: sum("count") };
+  }
+
+  hasEntry(epoch, seq) {
+    const feed = this.feeds().find((each) => each.epoch === epoch);
+    const [row] = feed ? this.#rowsAfter("entries", feed.box, seq - 1) : [];
+    return !!row && unpack(row.batch, row.first).some((message) => message.seq === seq);
+  }
+
+  #all = (table, columns = "*") =>
+    this.hasTable(table) ? this.query(`SELECT ${columns} FROM ${table}`) : [];
+
+  #rowsAfter(table, box, seq) {
+    const sql = `SELECT first, last, at, batch FROM ${table} WHERE ${BOX} = ? AND last > ? ORDER BY key`;
+    return this.hasTable(table) ? this.query(sql, box, seq) : [];
+  }
+
+  #findNew(table, logs, tell) {
+    for (const log of logs) {
+      const known = this.#reported.get(log.epoch) ?? 0;
+      for (const row of [...(log.inline ?? []), ...this.#rowsAfter(table, log.box, known)])
+        this.#uncommitted.push({ row, log, tell });
+    }
+  }
+
+  #report() {
+    for (const { row, log, tell } of this.#uncommitted.splice(0)) {
+      if (row.last <= this.#reported.get(log.epoch)) continue;
+      this.#reported.set(log.epoch, row.last);
+      for (const message of unpack(row.batch, row.first)) tell({ ...message, at: row.at }, log);
+    }
+  }
+}

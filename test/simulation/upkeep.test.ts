@@ -1,0 +1,73 @@
+// What a room's alarm does, over days of the simulation's clock.
+import { expect, test } from "vitest";
+import { newKeys, registration } from "../dialects/dcp-clients.ts";
+import { range } from "../support/fixtures.ts";
+import { inWorld } from "./history.ts";
+import { joinerOf } from "./joiner.ts";
+import { SimulatedServer } from "./server.ts";
+
+const DAY = 86_400_000;
+
+const recordsIn = ({ storage }) =>
+  storage.query("SELECT key FROM records ORDER BY key").map(({ key }) => key.split(" ")[0]);
+
+test("records leave storage when they expire, and one that never does keeps its room", async () => {
+  const keys = await newKeys();
+  await inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const ticket = { dialect: "dcp", params: { vault: "v", role: "vault" } };
+    const vault = await server.room.connect(ticket);
+    const payload = registration("v", keys, { timestamp: new Date(world.now).toISOString() });
+    await new Promise((send) => {
+      vault.connect({ send, close() {} });
+      server.message(vault, JSON.stringify({ type: "register", payload }));
+    });
+    server.closed(vault, 1000);
+    await world.advance(DAY - 1);
+    expect(recordsIn(server)).toEqual(["nonce", "vault"]);
+    await world.advance(1);
+    expect(recordsIn(server)).toEqual(["vault"]);
+    await world.advance(400 * DAY);
+    expect([recordsIn(server), server.wipes]).toEqual([["vault"], 0]);
+  });
+});
+
+test("an idempotency key keeps its room for as long as it lasts, and no longer", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, { MAIL_TTL_SECONDS: 60 });
+    await server.post("send", "1", { to: "b", key: "k" });
+    await world.advance(DAY - 1);
+    expect([recordsIn(server), server.wipes]).toEqual([["key"], 0]);
+    await world.advance(DAY / 12);
+    expect(server.wipes).toBe(1);
+  }));
+
+test("a backlog that has expired is deleted a part at a time", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    for (const n of range(2000)) await server.post("send", `${n}`, { to: "b" });
+    await server.post("publish", '"keeps the room"', { feed: {} });
+    const left = [2000];
+    await world.advance(8 * DAY, () => void left.push(server.storage.total("mail").entries));
+    const mostAtOnce = Math.max(...left.slice(1).map((count, i) => left[i] - count));
+    expect([mostAtOnce, server.hasMail()]).toEqual([256, false]);
+  }));
+
+test("a room that was used for an hour is deleted by its first alarm", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const { room } = await joinerOf(world, server)("a");
+    await world.advance(DAY / 24);
+    room.close();
+    await world.advance(7.1 * DAY);
+    expect([server.alarms, server.wipes]).toEqual([1, 1]);
+  }));
+
+test("after a rollback, version 0.1 does not take a young room for an empty one", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    await server.post("send", '"kept"', { to: "b" });
+    expect(() => server.deploy("0.1")).toThrow("version");
+    server.deploy();
+    expect((await server.plain("read", { id: "b", cursor: 0 })).messages).toHaveLength(1);
+  }));
