@@ -27,6 +27,9 @@ export interface SendMailOptions extends Omit<ServiceOptions, "WebSocket"> {
 
 export interface PublishOptions extends SendMailOptions, FeedName {}
 
+/** How long after its call has ended a request may still be on its way. */
+const LATE_SECONDS = 120;
+
 /** A header holds only ASCII, and loses the spaces at its ends. */
 const asHeader = (key: string): string => key.replace(/[^ -~]|%|^ | $/gu, encodeURIComponent);
 
@@ -39,13 +42,18 @@ async function post<Answer extends object>(
   options: SendMailOptions,
 ): Promise<Answer> {
   requireRandom();
-  const { id, idempotencyKey = randomId(), timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+  const { id, idempotencyKey, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   const given = { ...destination(), id: id === undefined ? id : checkName(id, "id") };
   const query = new URLSearchParams(
     Object.entries(given).filter(([, value]) => value) as string[][],
   );
   const target = `${baseUrl(url)}${roomPath(room)}/${route}/batch?${query}`;
-  const headers = { "Idempotency-Key": asHeader(checkName(idempotencyKey, "idempotencyKey")) };
+  // A key for this call's own retries need not be remembered for long.
+  const seconds = Math.ceil(Math.min(timeoutMs / 1000, 1e9)) + LATE_SECONDS;
+  const headers: Record<string, string> =
+    idempotencyKey === undefined
+      ? { "Idempotency-Key": randomId(), "Signalbox-Key-Seconds": `${seconds}` }
+      : { "Idempotency-Key": asHeader(checkName(idempotencyKey, "idempotencyKey")) };
   const writer = new BatchWriter();
   writer.add(data, NO_LABEL, Infinity);
   // A lost answer must leave time to ask again.
@@ -63,8 +71,7 @@ async function post<Answer extends object>(
       return await requestValue(target, options, isRight, init);
     } catch (thrown) {
       const error = thrown as SignalboxError;
-      if (error.code === "not_found")
-        throw outdated(`route for ${route} from a backend at this URL`);
+      if (error.code === "not_found") throw outdated();
       const ms = backoff.next(error);
       const passing =
         /network|internal|rate_limited/.test(error.code) || isPlatformRefusal(error.code);

@@ -12,7 +12,6 @@ export type { Entry, EntryInfo, Feed, FeedGap, FeedOptions } from "./feeds/types
 export { getPresence, type PresenceEntry } from "./presence.ts";
 export type { Gap, MessageInfo } from "./room/dispatcher.ts";
 export { joinRoom, type MailboxOptions, mkMailbox } from "./room/join.ts";
-export type { Peer, PresenceEvent } from "./room/roster.ts";
-export type { Channel, JoinOptions, Room } from "./room/types.ts";
+export type { Channel, JoinOptions, Peer, PresenceEvent, Room } from "./room/types.ts";
 export type { ServiceOptions } from "./service.ts";
 export { flush, type TxLike } from "./tx.ts";

@@ -1,7 +1,6 @@
 import { roomPath } from "../protocol/names.ts";
 import { quiet } from "./events.ts";
-import type { Peer } from "./room/roster.ts";
-import type { Data } from "./room/types.ts";
+import type { Data, Peer } from "./room/types.ts";
 import { baseUrl, requestValue, type ServiceOptions } from "./service.ts";
 
 export interface PresenceEntry<Meta = Data> extends Peer<Meta> {

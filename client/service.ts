@@ -8,7 +8,7 @@ import {
   SignalboxError,
   statusOf,
 } from "../protocol/errors.ts";
-import { MARKER_HEADER } from "../protocol/frames.ts";
+import { HEARTBEAT_MS, MARKER_HEADER } from "../protocol/frames.ts";
 import { decodeValue } from "../protocol/value.ts";
 import type { Timer } from "./events.ts";
 import { attached } from "./host.ts";
@@ -20,6 +20,11 @@ export interface ServiceOptions {
   /** The global one by default. With none, or `null`, the client uses HTTP. */
   WebSocket?: (new (url: string, protocols: string[]) => unknown) | null | undefined;
 }
+
+/** Tests hand in a `timeScale`, so that heartbeats and all that follows from them take less real time. */
+export type TimedOptions = ServiceOptions & { timeScale?: number };
+
+export const heartbeatOf = ({ timeScale = 1 }: TimedOptions): number => HEARTBEAT_MS * timeScale;
 
 /** Where a room or a connector came from, for the parts of the library that are handed one. */
 export interface Service {
@@ -74,10 +79,13 @@ export const unreachable = (cause?: unknown): SignalboxError =>
     cause,
   );
 
-export const outdated = (feature: string): SignalboxError =>
+/** Ends a connection on which something between has dropped a message. The next one reads it again. */
+export const messageLost = (): Error => new Error("A message was lost");
+
+export const outdated = (): SignalboxError =>
   new SignalboxError(
     "unsupported_version",
-    `This server has no ${feature}. Upgrade it to a newer Signalbox`,
+    "This server is too old. Upgrade it to a newer Signalbox",
   );
 
 /** Whether trying again could end differently. */

@@ -6,7 +6,13 @@ import type { Timer, Unsubscribe } from "./events.ts";
 import { Backoff } from "./network/backoff.ts";
 import { type Ending, TransportChoice } from "./network/choice.ts";
 import { openSocket, STALL_MS, type WatchedSocket } from "./network/socket.ts";
-import { isPassing, type ServiceOptions, SLOWEST_BYTES_PER_MS, tokenOf } from "./service.ts";
+import {
+  heartbeatOf,
+  isPassing,
+  type ServiceOptions,
+  SLOWEST_BYTES_PER_MS,
+  tokenOf,
+} from "./service.ts";
 
 /** Where sockets open and then die, one that looks well is not to be relied on. */
 const READS_BETWEEN_TRIES = 10;
@@ -22,7 +28,7 @@ export interface SlotWatch {
 
 export function watchSlot({ url, options, read, value, refused }: SlotWatch): Unsubscribe {
   const backoff = new Backoff();
-  const choice = new TransportChoice(true);
+  const choice = new TransportChoice(true, heartbeatOf(options));
   let socket: WatchedSocket | undefined;
   let timer: Timer;
   /** Each step has its number, so that one which was overtaken does nothing more. */

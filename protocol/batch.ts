@@ -19,6 +19,8 @@ const KIND_TEXT = 3;
 /** The upper bits of the kind are the server's, for a dialect's notes to itself. */
 const KIND_MASK = 15;
 
+export const startsWithBytes = (batch: Bytes): boolean => batch[4] === KIND_BYTES;
+
 export class BatchWriter {
   #buffer: Bytes;
   size = 0;

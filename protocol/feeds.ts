@@ -1,4 +1,4 @@
-/** How feeds, and places in them, are named. */
+/** How feeds, and positions in them, are named. */
 import { SignalboxError } from "./errors.ts";
 import { checkName } from "./names.ts";
 
@@ -9,11 +9,14 @@ export interface FeedName {
   user?: string | undefined;
 }
 
-/** A feed numbers its entries from 1 in each life, and a life never repeats. */
-export interface Place {
+/** A number in a feed, and the server's opaque name for the feed as it stood at that number. */
+export interface Position {
   life: string;
   seq: number;
 }
+
+/** The part of a `life` that stays the same until its feed is deleted. */
+export const epochOf = (life: string): string => life.slice(0, 24);
 
 export const checkFeedName = ({ label, user }: FeedName): FeedName => ({
   label: label === undefined || label === "" ? undefined : checkName(label, "label", 255),
@@ -25,7 +28,7 @@ export const keyOf = ({ label = "", user = "" }: FeedName): string =>
 
 export const cursorOf = (life: string, seq: number): string => `${life}.${seq}`;
 
-export function placeOf(cursor: unknown): Place {
+export function positionOf(cursor: unknown): Position {
   const [, life, seq] =
     (typeof cursor === "string" && /^([\w-]{1,64})\.(\d{1,15})$/.exec(cursor)) || [];
   if (life) return { life, seq: Number(seq) };

@@ -4,7 +4,7 @@
  */
 import type { Bytes } from "./bytes.ts";
 import type { ErrorBody, ErrorCode } from "./errors.ts";
-import type { FeedName, Place } from "./feeds.ts";
+import type { FeedName, Position } from "./feeds.ts";
 
 export const PROTOCOL = "signalbox.v1";
 /** A browser can set no header on an upgrade but the subprotocols, so these travel there. */
@@ -18,8 +18,8 @@ export const TRIAL_BYTES = 20_000;
 /** Every HTTP answer has this header, by which it is told from that of whatever stands between. */
 export const MARKER_HEADER = "Signalbox-Protocol";
 
-/** What came after the first release. Each end uses one only if the other has named it. */
-export const FEATURES = ["parts", "last", "polls", "sync", "feeds"] as const;
+/** What came after version 0.1. Each end uses one only if the other has named it. */
+export const FEATURES = ["parts", "last", "polls", "sync", "feeds", "skip"] as const;
 export type Feature = (typeof FEATURES)[number];
 /**
  * What an HTTP request brings. If the hello names "replies", uploads bring packets too, and since two
@@ -85,24 +85,29 @@ export interface Hello {
   features?: string[] | undefined;
 }
 
+/** Some bytes of a packet of this `size`, from the offset `at`. */
+export interface Part {
+  size: number;
+  at?: number | undefined;
+  bytes: Bytes;
+}
+
 /** The frames of the feature "parts", which are the same both ways. */
 export type LinkFrame =
-  | { type: "part"; size: number; bytes: Bytes }
-  | { type: "probe"; tag: number }
-  | { type: "echo"; tag: number };
+  ({ type: "part" } & Part) | { type: "probe"; tag: number } | { type: "echo"; tag: number };
 
 export const isLinkFrame = (frame: { type: string }): frame is LinkFrame =>
   frame.type === "part" || frame.type === "probe" || frame.type === "echo";
 
 /** What a reader wants of a feed. With nothing set, it is what is published from now on. */
 export interface Selection {
-  after?: Place | undefined;
+  after?: Position | undefined;
   /** Without `after`: this many entries from before now, or from before `before`. */
   last?: number | undefined;
   /** The server's time that counts as now, for a reader that could not ask when it wanted to. */
   asOf?: number | undefined;
   /** It is a page of history, and ends before this place, or with `null`, now. */
-  before?: Place | null | undefined;
+  before?: Position | null | undefined;
 }
 
 /** What a room says of one subscription. */
@@ -128,13 +133,15 @@ export type FeedEvent = { tag: number } & (
       batch: Bytes;
     }
   /** What the reader has not had, up to this number, is gone. */
-  | { type: "missed"; life: string; last: number; reason: "expired" | "deleted" }
+  | { type: "missed"; life: string; first?: number; last: number; reason: "expired" | "deleted" }
 );
 
 /** A batch for a mailbox or a feed. `prev` must be stored there first, if one is outstanding. */
 export interface Numbered {
   n: number;
   prev?: number | undefined;
+  /** For one that is sent again: the server's time when it first went out, or a little earlier. */
+  sentAt?: number | undefined;
   batch: Bytes;
 }
 
@@ -170,7 +177,7 @@ export interface Welcome {
   now?: number;
   /** When this client first joined. */
   since?: number;
-  /** Names this mailbox's numbering. It changes when the mailbox is made anew. */
+  /** Names this mailbox's numbering. It changes when the mailbox is made anew, or restored. */
   life: string;
   /** Delivery goes on after this number. */
   after: number;
@@ -179,7 +186,7 @@ export interface Welcome {
   peers: PeerEntry[];
   /** Milliseconds until a sweep is worth prompting. */
   due: number;
-  limits: { message: number; meta: number; batch: number; frames?: number };
+  limits: { message: number; meta: number; batch: number; frames: number };
   features?: string[];
   /** Milliseconds until the token runs out, if there is one and it can be renewed. */
   expiresIn?: number | undefined;
@@ -190,7 +197,8 @@ export type RoomEvent =
   | Welcome
   | FeedEvent
   | { type: "mail"; from: string; user?: string | undefined; seq: number; batch: Bytes }
-  | { type: "gap"; first: number; last: number }
+  /** These numbers have expired, or were acknowledged earlier. */
+  | { type: "gap" | "skip"; first: number; last: number }
   | { type: "live"; from: string; user?: string | undefined; batch: Bytes }
   | { type: "space"; to?: string | undefined }
   | ({ type: "here"; update?: true } & PeerEntry)
@@ -207,7 +215,7 @@ export type ServerFrame =
   /** Its `prev` is not stored there, so it was ignored. */
   | { type: "early"; to?: string; feed?: FeedName; n: number }
   /** The place is that of the batch's first entry. */
-  | ({ type: "published"; feed: FeedName; n: number } & Place)
+  | ({ type: "published"; feed: FeedName; n: number } & Position)
   | ({ type: "unpublished"; feed: FeedName; n: number } & ErrorBody)
   | ({ type: "unsubscribed"; tag: number } & ErrorBody)
   | { type: "acked" }

@@ -1,6 +1,6 @@
 /** The one gate. Every route that reaches an object or hands out credentials calls `admit` first. */
-import type { Terms } from "../durable-objects/objects/room.ts";
-import { SignalboxError } from "../protocol/errors.ts";
+import type { Rights } from "../durable-objects/objects/room.ts";
+import { readOnlyToken, SignalboxError } from "../protocol/errors.ts";
 import { TOKEN_PREFIX } from "../protocol/frames.ts";
 import type { Access, Context } from "./context.ts";
 import { limitRequests } from "./rates.ts";
@@ -8,7 +8,7 @@ import { bearerToken, fromSubprotocol } from "./requests.ts";
 import { type Claims, checkScope, checkToken } from "./tokens.ts";
 
 export interface Grant {
-  terms: Terms;
+  rights: Rights;
   /** The token's `room`. */
   scope?: string;
   sub?: string | undefined;
@@ -39,6 +39,11 @@ export async function authenticate(
   return { token, claims };
 }
 
+/** For what is written outside a room, or before its body is read. A room checks for itself. */
+export function checkWritable({ readOnly }: Rights): void {
+  if (readOnly) throw readOnlyToken();
+}
+
 export async function admit(c: Context, access: Access, shown?: Credentials): Promise<Grant> {
   const { authorize } = c.var.signalbox;
   const { token, claims } = shown ?? (await authenticate(c, access.room));
@@ -49,7 +54,8 @@ export async function admit(c: Context, access: Access, shown?: Credentials): Pr
       "This service's own login refused the request. Sign in first",
     );
   }
-  if (!claims) return { terms: {} };
-  const terms = { expires: claims.exp * 1000, readOnly: claims.readOnly || undefined };
-  return { terms, scope: claims.room, sub: claims.sub };
+  if (!claims) return { rights: {} };
+  c.set("signalboxSub", claims.sub);
+  const rights = { expires: claims.exp * 1000, readOnly: claims.readOnly || undefined };
+  return { rights, scope: claims.room, sub: claims.sub };
 }

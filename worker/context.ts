@@ -48,7 +48,8 @@ export interface AppOptions {
 
 export interface AppEnv {
   Bindings: Bindings;
-  Variables: { signalbox: Config & AppOptions };
+  /** `signalboxSub` is that of the token that was admitted. */
+  Variables: { signalbox: Config & AppOptions; signalboxSub?: string | undefined };
 }
 
 export type Context = HonoContext<AppEnv>;

@@ -2,6 +2,7 @@
 import type { Question, Ticket } from "../durable-objects/objects/room.ts";
 import { badSetting } from "../durable-objects/shared/settings.ts";
 import type { Bindings, Context } from "./context.ts";
+import { addressOf } from "./rates.ts";
 import { requireUpgrade } from "./requests.ts";
 import { bodyResponse } from "./responses.ts";
 import { RoomStub } from "./room-stub.ts";
@@ -29,7 +30,10 @@ export function binding<Name extends keyof Bindings & string>(
 
 export function roomNamed(c: Context, name: string, space: Space = "room"): RoomStub {
   const rooms = binding(c, "SIGNALBOX_ROOMS");
-  return new RoomStub(() => rooms.getByName(`${space}:${name}`));
+  return new RoomStub(
+    () => rooms.getByName(`${space}:${name}`),
+    c.var.signalboxSub ?? addressOf(c),
+  );
 }
 
 /** Has a dialect answer the request. */

@@ -19,14 +19,16 @@ function addressKey(address: string): string {
     .join(":");
 }
 
+export const addressOf = (c: Context): string =>
+  addressKey(c.req.header("CF-Connecting-IP") ?? "unknown");
+
 async function charge(
   c: Context,
   purse: RateLimit | undefined,
   points: number,
   limit: string,
 ): Promise<void> {
-  const key = addressKey(c.req.header("CF-Connecting-IP") ?? "unknown");
-  const outcome = await purse?.limit({ key, delta: Math.floor(points) });
+  const outcome = await purse?.limit({ key: addressOf(c), delta: Math.floor(points) });
   if (outcome && !outcome.success) {
     throw new SignalboxError("rate_limited", `This address is over ${limit}. Wait, then try again`);
   }

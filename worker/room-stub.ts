@@ -27,9 +27,11 @@ interface Version1 {
 const upgrading = (): SignalboxError =>
   new SignalboxError("internal", "This room is still being upgraded. Try again in a moment");
 
-/** Version 0.1 knows neither, and would ignore them. */
-const isRestricted = (ticket: Ticket): boolean =>
-  !!ticket.readOnly || (ticket.dialect === "native" && ticket.params.user !== undefined);
+/** Version 0.1 would ignore `readOnly` and `user`, and a client that names "skip" would give up on it. */
+function isRestricted({ readOnly, dialect, params }: Ticket): boolean {
+  if (readOnly || dialect !== "native") return !!readOnly;
+  return params.user !== undefined || !!params.features?.includes("skip");
+}
 
 /** Makes the call, or if the object has no such method, the other. */
 async function either<Result>(
@@ -65,15 +67,23 @@ async function askVersion1(room: Version1, question: Question): Promise<Answer> 
 export class RoomStub {
   /** A stub that has thrown may stay broken, so each call makes its own. */
   readonly #stub: () => DurableObjectStub<Room>;
+  /** Whom the room charges for the work. */
+  readonly #caller: string;
 
-  constructor(stub: () => DurableObjectStub<Room>) {
+  constructor(stub: () => DurableObjectStub<Room>, caller: string) {
     this.#stub = stub;
+    this.#caller = caller;
   }
 
   /** Opens a session's socket. Nothing of the client's own request goes along. */
   async connect(ticket: Ticket): Promise<WebSocket> {
-    if (isRestricted(ticket)) await this.#requireVersion2();
-    return unwrap(await this.#socket({ ticket }));
+    const caller = this.#caller;
+    if (isRestricted(ticket)) {
+      const outcome = await this.#socket({ session: "", n: 0, restricted: ticket, caller });
+      if ("value" in outcome || outcome.error.code !== "session_lost") return unwrap(outcome);
+      await this.#requireVersion2();
+    }
+    return unwrap(await this.#socket({ ticket, caller }));
   }
 
   /** Opens the socket on which the room answers one poll of an HTTP session. */
@@ -81,9 +91,13 @@ export class RoomStub {
     return unwrap(await this.#socket(entrance));
   }
 
-  async openSession(ticket: NativeTicket): Promise<Bytes> {
-    if (isRestricted(ticket)) await this.#requireVersion2();
-    return this.#stub().openSession(ticket);
+  openSession(ticket: NativeTicket): Promise<Bytes> {
+    const open = (): Promise<Bytes> => this.#stub().openSession(ticket, this.#caller);
+    if (!isRestricted(ticket)) return open();
+    return either(
+      () => this.#stub().openRestricted(ticket, this.#caller),
+      () => this.#requireVersion2().then(open),
+    );
   }
 
   async upload(key: string, n: number, packets: Bytes[], interrupts?: boolean): Promise<Bytes> {
@@ -93,7 +107,7 @@ export class RoomStub {
   /** Has a dialect answer an HTTP request. */
   ask(question: Question): Promise<Answer> {
     return either<Answer>(
-      async () => unwrap(await this.#stub().ask(question)),
+      async () => unwrap(await this.#stub().ask(question, this.#caller)),
       () => askVersion1(this.#stub() as unknown as Version1, question),
     );
   }

@@ -1,4 +1,4 @@
-import { placeOf } from "../../protocol/feeds.ts";
+import { cursorOf, epochOf, positionOf } from "../../protocol/feeds.ts";
 import type { Opened } from "./entries.ts";
 
 const REMEMBERED = 100_000;
@@ -19,14 +19,15 @@ export class Replays {
 
   isReplay({ writer, counter }: Opened, cursor: string): boolean {
     const id = `${writer} ${counter}`;
+    const position = positionOf(cursor);
+    const [life, seq] = [epochOf(position.life), position.seq];
     const seenAt = this.#cursors.get(id);
-    if (seenAt) return seenAt !== cursor;
-    const { life, seq } = placeOf(cursor);
+    if (seenAt) return seenAt !== cursorOf(life, seq);
     const latest = this.#latest.get(writer);
     if (!latest || counter > latest.counter) remember(this.#latest, writer, { counter, life, seq });
     // A writer's entries are stored in its order, so an earlier one cannot stand after a later one.
     else if (life !== latest.life || seq > latest.seq) return true;
-    remember(this.#cursors, id, cursor);
+    remember(this.#cursors, id, cursorOf(life, seq));
     return false;
   }
 }

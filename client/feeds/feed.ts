@@ -1,5 +1,5 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkFeedName, cursorOf, type Place, placeOf } from "../../protocol/feeds.ts";
+import { checkFeedName, cursorOf, type Position, positionOf } from "../../protocol/feeds.ts";
 import type { Selection } from "../../protocol/frames.ts";
 import { deferred, Listeners, quiet, reported, type Unsubscribe } from "../events.ts";
 import { attach } from "../host.ts";
@@ -7,7 +7,6 @@ import { internalsOf } from "../room/internals.ts";
 import type { Outcome } from "../room/lane.ts";
 import { PLAIN } from "../room/outbox.ts";
 import type { Data, Room } from "../room/types.ts";
-import { outdated } from "../service.ts";
 import { Hub } from "./hub.ts";
 import { Reader, type ReaderEvents } from "./reader.ts";
 import type { Entry, EntryInfo, Feed, FeedGap, FeedInternals, FeedOptions, Page } from "./types.ts";
@@ -26,8 +25,8 @@ function checkCount(count: number, what: string, least: number): number {
   throw new SignalboxError("bad_request", `${what} must be a whole number, ${least} or more`);
 }
 
-const optionalPlace = (cursor: string | null | undefined): Place | undefined =>
-  cursor === undefined || cursor === null ? undefined : placeOf(cursor);
+const optionalPlace = (cursor: string | null | undefined): Position | undefined =>
+  cursor === undefined || cursor === null ? undefined : positionOf(cursor);
 
 /** A log in the room that any number of members read, each from its own position. */
 export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Feed<Item> {
@@ -56,7 +55,6 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
 
   function checkUsable(): void {
     if (!open) throw closed();
-    if (!client.connection.serverHas("feeds")) throw outdated("feeds");
   }
 
   function gap(lost: FeedGap): void {
@@ -93,7 +91,7 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
           outcome.promise.catch((error) => (errors.size || !client.closed) && report(error));
         watched = outcome;
         return quiet(
-          (outcome.promise as Promise<Place>).then(({ life, seq }) => ({
+          (outcome.promise as Promise<Position>).then(({ life, seq }) => ({
             seq: seq + index,
             cursor: cursorOf(life, seq + index),
           })),
@@ -107,7 +105,7 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
       const wanted = {
         after: optionalPlace(after),
         last: checkCount(last, "last", 0),
-        asOf: hub.time,
+        asOf: client.serverTime(),
       };
       const listeners = new Listeners<[Item, EntryInfo]>(report);
       const removers = [listeners.add(listener)];

@@ -1,10 +1,8 @@
 /** What the feeds of one room share: their lanes in the outbox, and their subscriptions on the connection. */
-import type { SignalboxError } from "../../protocol/errors.ts";
 import { type FeedName, keyOf } from "../../protocol/feeds.ts";
 import type { ClientFrame, ServerFrame } from "../../protocol/frames.ts";
-import { now } from "../host.ts";
 import type { Extension, RoomClient } from "../room/room-client.ts";
-import { fromBody, outdated } from "../service.ts";
+import { fromBody } from "../service.ts";
 import type { Reader } from "./reader.ts";
 
 export class Hub implements Extension {
@@ -18,12 +16,6 @@ export class Hub implements Extension {
 
   constructor(client: RoomClient) {
     this.#client = client;
-  }
-
-  /** The server's time, or a little earlier. */
-  get time(): number {
-    const { now: then = 0, at } = this.#client.welcome;
-    return Math.floor(then + now() - at);
   }
 
   laneOf(name: FeedName): FeedName {
@@ -56,7 +48,6 @@ export class Hub implements Extension {
     if (frame.type === "welcome") {
       this.#news = new Set(this.#readers.keys());
       for (const reader of this.#readers.values()) reader.reconnected(frame.reset);
-      if (!this.#client.connection.serverHas("feeds")) this.#failAll(outdated("feeds"));
     } else if (frame.type === "published" || frame.type === "unpublished") {
       const { outbox } = this.#client;
       const lane = this.laneOf(frame.feed);
@@ -75,10 +66,5 @@ export class Hub implements Extension {
   #announce(tag: number): void {
     this.#news.add(tag);
     this.#client.schedule();
-  }
-
-  #failAll(error: SignalboxError): void {
-    for (const reader of this.#readers.values()) reader.fail(error);
-    for (const lane of this.#lanes.values()) this.#client.outbox.abandon(lane, error);
   }
 }

@@ -1,8 +1,9 @@
 /** One subscription, or one page of history. It holds its own position, and asks again from there. */
 import { decodeMessage, walkBatch } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { cursorOf, type FeedName, type Place } from "../../protocol/feeds.ts";
+import { cursorOf, epochOf, type FeedName, type Position } from "../../protocol/feeds.ts";
 import type { FeedEvent, Selection } from "../../protocol/frames.ts";
+import { messageLost } from "../service.ts";
 import type { EntryInfo, FeedGap } from "./types.ts";
 
 export interface ReaderEvents {
@@ -17,7 +18,7 @@ export interface ReaderEvents {
 }
 
 /** No feed has this life, so the server answers it with a reset. */
-const LOST: Place = { life: "lost", seq: 0 };
+const LOST: Position = { life: "lost", seq: 0 };
 
 export class Reader {
   /** It could not ask at once, so its "now" is no longer the server's. */
@@ -26,7 +27,9 @@ export class Reader {
   readonly #wanted: Selection;
   readonly #events: ReaderEvents;
   /** All up to here has been delivered, or reported as a gap. */
-  #place: Place | undefined;
+  #place: Position | undefined;
+  /** The server has answered its latest request. */
+  #positioned = false;
   #page: { until?: number | undefined; more?: boolean | undefined } = {};
 
   constructor(feed: FeedName, wanted: Selection, events: ReaderEvents) {
@@ -39,6 +42,7 @@ export class Reader {
   request(): Selection & { feed: FeedName } {
     const { last, before, asOf } = this.#wanted;
     const feed = this.#feed;
+    this.#positioned = false;
     if (before !== undefined) return { feed, last, before };
     return this.#place
       ? { feed, after: this.#place }
@@ -58,7 +62,9 @@ export class Reader {
   receive(event: FeedEvent): void {
     const events = this.#events;
     const { life } = event;
+    if (event.type !== "position" && !this.#continuesAt(event)) throw messageLost();
     if (event.type === "position") {
+      this.#positioned = true;
       this.#place = { life, seq: event.after };
       this.#page = event;
       events.began?.();
@@ -73,6 +79,14 @@ export class Reader {
     }
     const { until = Infinity, more = false } = this.#page;
     if (this.#place.seq >= until) events.ended?.(more);
+  }
+
+  /** A feed that is deleted begins again at 1, so word of that may be what is missing. */
+  #continuesAt(event: Exclude<FeedEvent, { type: "position" }>): boolean {
+    const { life = "", seq = 0 } = this.#place ?? {};
+    const first = event.type === "entries" ? event.seq : (event.first ?? seq + 1);
+    const isSameFeed = !seq || epochOf(life) === epochOf(event.life);
+    return this.#positioned && first === seq + 1 && isSameFeed;
   }
 
   /** Gives the number of the last. */

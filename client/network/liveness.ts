@@ -1,16 +1,17 @@
-import { HEARTBEAT_MS } from "../../protocol/frames.ts";
 import type { Timer } from "../events.ts";
 
 /** Notices a socket that has gone silent. Whatever arrives is a sign of life, and not only a pong. */
 export class Liveness {
   readonly #ping: () => void;
   readonly #dead: () => void;
+  readonly #heartbeatMs: number;
   readonly #patienceMs: number;
   #deadline: Timer;
   #heartbeat: Timer;
 
-  constructor(patienceMs: number, ping: () => void, dead: () => void) {
-    this.#patienceMs = patienceMs;
+  constructor(heartbeatMs: number, patience: number, ping: () => void, dead: () => void) {
+    this.#heartbeatMs = heartbeatMs;
+    this.#patienceMs = patience * heartbeatMs;
     this.#ping = ping;
     this.#dead = dead;
   }
@@ -27,7 +28,7 @@ export class Liveness {
     this.#heartbeat ??= setInterval(() => {
       if (this.#deadline === undefined) this.expectWithin(this.#patienceMs);
       this.#ping();
-    }, HEARTBEAT_MS);
+    }, this.#heartbeatMs);
   }
 
   stop(): void {

@@ -1,8 +1,8 @@
 /** One WebSocket, watched from its upgrade to its end. */
 import { type Bytes, toUtf8 } from "../../protocol/bytes.ts";
-import { HEARTBEAT_MS, PING, PONG, PROTOCOL, TOKEN_PREFIX } from "../../protocol/frames.ts";
+import { PING, PONG, PROTOCOL, TOKEN_PREFIX } from "../../protocol/frames.ts";
 import { now } from "../host.ts";
-import type { ServiceOptions } from "../service.ts";
+import { heartbeatOf, type ServiceOptions } from "../service.ts";
 import type { Ending } from "./choice.ts";
 import { Liveness } from "./liveness.ts";
 
@@ -56,7 +56,8 @@ export function openSocket(url: string, options: ServiceOptions, plan: SocketPla
     plan.ended({ livedMs: heard && heard.last - heard.first, silent });
   };
   const liveness = new Liveness(
-    plan.patience * HEARTBEAT_MS,
+    heartbeatOf(options),
+    plan.patience,
     () => send(PING),
     () => {
       const inLine = !socket.readyState && lastOpened.host === host;

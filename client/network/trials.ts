@@ -3,7 +3,7 @@ import { HEARTBEAT_MS, TRIAL, TRIAL_BYTES } from "../../protocol/frames.ts";
 import type { Timer, Unsubscribe } from "../events.ts";
 import { now } from "../host.ts";
 import type { ServiceOptions } from "../service.ts";
-import { PROVEN_MS, type TransportChoice } from "./choice.ts";
+import type { TransportChoice } from "./choice.ts";
 import { openSocket, STALL_MS, type WatchedSocket } from "./socket.ts";
 
 const LONGEST_GAP_MS = 120_000;
@@ -20,7 +20,7 @@ export class SocketTrials {
     choice: TransportChoice,
     passed: () => void,
   ): Unsubscribe {
-    const holdMs = choice.socketsKeepDying ? PROVEN_MS : 0;
+    const holdMs = choice.socketsKeepDying ? choice.provenMs : 0;
     let timer: Timer;
     let socket: WatchedSocket | undefined;
     const stop = (): void => {
@@ -48,7 +48,7 @@ export class SocketTrials {
         // The echo of a heartbeat.
         if (isText && data?.length === 4) return;
         if (pauses.length === 2) this.openMs = Math.max(STALL_MS, 2 * (now() - startedAt));
-        // The first release refuses a trial in words, which shows only that an upgrade gets through.
+        // A refusal comes in words, and shows only that an upgrade gets through.
         if (isText && holdMs) again();
         else if (isText || !pauses.length) passed();
         else sendAfter(pauses.shift() as number);

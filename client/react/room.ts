@@ -1,8 +1,7 @@
 import { useCallback, useEffect, useMemo, useRef, useSyncExternalStore } from "react";
 import { encodeValue } from "../../protocol/value.ts";
 import type { MessageInfo } from "../room/dispatcher.ts";
-import type { Peer } from "../room/roster.ts";
-import type { Data, Given, JoinOptions, Room } from "../room/types.ts";
+import type { Data, Given, JoinOptions, Peer, Room } from "../room/types.ts";
 import { CONNECTING, type RoomState, SharedRoom, sharedRoom } from "./shared-rooms.ts";
 
 /** For what an effect needs, and should not run again for. */

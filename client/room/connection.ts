@@ -27,9 +27,12 @@ import { socketClassOf } from "../network/socket.ts";
 import { SocketTrials } from "../network/trials.ts";
 import {
   fromBody,
+  heartbeatOf,
   isPassing,
+  outdated,
   request,
   type ServiceOptions,
+  type TimedOptions,
   tokenOf,
   unreachable,
 } from "../service.ts";
@@ -39,6 +42,8 @@ import { keepRenewing } from "./renewal.ts";
 
 /** A token function gets this many chances to give one that has not expired. */
 const TOKEN_TRIES = 3;
+
+const wantedLease = (): number => (isHidden() ? HIDDEN_LEASE_MS : LEASE_MS);
 
 export interface ConnectionEvents {
   hello(): Hello;
@@ -64,7 +69,7 @@ interface Attempt {
 
 export class Connection {
   readonly #place: { base: string; room: string; url: string };
-  readonly #options: ServiceOptions;
+  readonly #options: TimedOptions;
   readonly #events: ConnectionEvents;
   readonly #choice: TransportChoice;
   readonly #backoff = new Backoff();
@@ -76,12 +81,12 @@ export class Connection {
   #attempt: Attempt;
   #expiredTokens = 0;
 
-  constructor(base: string, room: string, options: ServiceOptions, events: ConnectionEvents) {
+  constructor(base: string, room: string, options: TimedOptions, events: ConnectionEvents) {
     this.#place = { base, room, url: base + roomPath(room) };
     this.#options = options;
     this.#events = events;
     this.#attempt = { number: 0, options, features: [] };
-    this.#choice = new TransportChoice(socketClassOf(options) !== null);
+    this.#choice = new TransportChoice(socketClassOf(options) !== null, heartbeatOf(options));
     this.#unwatch = watchPage((event) => this.#onPage(event));
     this.#connect();
   }
@@ -106,7 +111,7 @@ export class Connection {
 
   /** Sends mail in a request that outlives the page, and needs no session. */
   sendLast(frames: ClientFrame[]): void {
-    if (!frames.length || !this.serverHas("last")) return;
+    if (!frames.length) return;
     const body = encodeValue({ hello: this.#identity(), packet: encodeValue(frames) });
     const init = { method: "POST", body, keepalive: true };
     quiet(request(`${this.#place.url}/last`, this.#attempt.options, init));
@@ -145,12 +150,12 @@ export class Connection {
 
   #open(options: ServiceOptions): void {
     this.#attempt = { ...this.#attempt, number: this.#attempt.number + 1, options };
-    const lease = this.#wantedLease();
+    const lease = wantedLease();
     const hello = {
       ...this.#events.hello(),
       attempt: this.#attempt.number,
       lease,
-      features: ["parts", "replies"],
+      features: ["parts", "replies", "skip"],
     };
     let line: Line;
     try {
@@ -160,7 +165,7 @@ export class Connection {
         hello: encodeValue(hello),
         openMs: this.#trials.openMs,
         patience: this.#choice.patience,
-        serverHas: (feature) => this.serverHas(feature),
+        heartbeatMs: heartbeatOf(options),
         frame: (frame) => this.#hear(frame),
         ready: () => this.#events.ready(),
         failed: (error, ending) => this.#fail(error, ending),
@@ -175,8 +180,8 @@ export class Connection {
   }
 
   #hear(frame: ServerFrame | undefined): void {
-    if (frame?.type === "error") {
-      this.#fail(fromBody(frame));
+    if (frame?.type === "error" || (frame?.type === "welcome" && !frame.features)) {
+      this.#fail(frame.type === "error" ? fromBody(frame) : outdated());
       return;
     }
     if (frame?.type === "welcome") this.#welcomed(frame);
@@ -222,8 +227,6 @@ export class Connection {
     const choice = this.#choice;
     const [wasUp, tried] = [this.#state.name === "up", choice.kind];
     if (error.code === "network" && ending) choice.record(wasUp ? ending : { livedMs: undefined });
-    // The room heard nothing of us for a whole lease, as behind a large message on a slow uplink.
-    if (error.code === "session_lost" && wasUp && !this.serverHas("parts")) choice.patience++;
     if (tried === "websocket" && choice.kind === "http" && !wasUp) {
       this.#open(this.#attempt.options);
       return;
@@ -243,15 +246,9 @@ export class Connection {
     return encodeValue({ id, secret, user, client, attempt: this.#attempt.number });
   }
 
-  /** Where packets cannot go in parts, heartbeats queue behind a large one, and need a longer lease. */
-  #wantedLease(): number {
-    const patience = this.serverHas("parts") ? 1 : this.#choice.patience;
-    return isHidden() ? HIDDEN_LEASE_MS : Math.min(HIDDEN_LEASE_MS, LEASE_MS * patience);
-  }
-
   #declareLease(): void {
     const state = this.#state;
-    const ms = this.#wantedLease();
+    const ms = wantedLease();
     if (state.name !== "up" || state.lease === ms) return;
     state.lease = ms;
     state.line.send([{ type: "lease", ms }]);

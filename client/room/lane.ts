@@ -1,13 +1,13 @@
 /** What is sent to one member or feed, until it is stored. Each has a lane, so a full mailbox holds up no other. */
 import { BatchWriter, HEADER_BYTES, walkBatch } from "../../protocol/batch.ts";
 import { fromUtf8 } from "../../protocol/bytes.ts";
-import type { FeedName, Place } from "../../protocol/feeds.ts";
+import type { FeedName, Position } from "../../protocol/feeds.ts";
 import type { Deferred } from "../events.ts";
 
 /** A member's id, or the one object that stands for a feed. */
 export type Recipient = string | FeedName;
 /** A feed says where it has put a batch. */
-export type Outcome = Deferred<Place | undefined>;
+export type Outcome = Deferred<Position | undefined>;
 
 export interface PendingBatch {
   writer: BatchWriter;
@@ -15,6 +15,8 @@ export interface PendingBatch {
   outcomes: Map<string, Outcome>;
   /** Given when it goes out. Unless it is refused it then never changes, so that a repeat is exact. */
   n?: number | undefined;
+  /** When that was, by the server's clock. */
+  sentAt?: number;
 }
 
 function splitByLabel(batch: PendingBatch): PendingBatch[] {

@@ -1,24 +1,17 @@
 /** One transport's life, from the hello to its end: packets in and out, paced for the link and the server. */
 import type { Bytes } from "../../protocol/bytes.ts";
 import { costOfFrames, FrameBudget } from "../../protocol/frame-budget.ts";
-import {
-  type ClientFrame,
-  HEARTBEAT_MS,
-  type ServerFrame,
-  type Welcome,
-} from "../../protocol/frames.ts";
-import { Assembler, MIN_PART_BYTES, Pacer } from "../../protocol/pacer.ts";
+import type { ClientFrame, ServerFrame } from "../../protocol/frames.ts";
+import { Assembler, Pacer } from "../../protocol/pacer.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { MIN_PART_BYTES } from "../../protocol/window.ts";
 import type { Timer } from "../events.ts";
 import { now } from "../host.ts";
 import type { Ending, TransportKind } from "../network/choice.ts";
-import { unreachable } from "../service.ts";
+import { messageLost, unreachable } from "../service.ts";
 import { httpTransport } from "../transports/http.ts";
 import { socketTransport } from "../transports/socket.ts";
 import type { Transport, TransportPlan } from "../transports/transport.ts";
-
-/** The first release does not say what it allows. This is its default. */
-const FRAMES_PER_SECOND = 1000;
 
 export interface LinePlan extends Omit<TransportPlan, "heard"> {
   /** With no frame, a sign of life. */
@@ -32,11 +25,18 @@ export class Line {
   readonly #plan: LinePlan;
   readonly #transport: Transport;
   readonly #assembler = new Assembler();
-  /** Only if the server takes parts. */
-  #pacer: Pacer | undefined;
-  #budget = new FrameBudget(FRAMES_PER_SECOND, now());
+  readonly #pacer = new Pacer({
+    now,
+    write: (packet) => this.#transport.send(packet),
+    written: ({ length }) => {
+      this.#carriedLarge ||= length > MIN_PART_BYTES;
+    },
+  });
+  /** The welcome says what it is. */
+  #budget: FrameBudget | undefined;
   #pause: Timer;
-  /** Runs while work is unanswered. Heartbeats may pass where nothing else does. */
+  /** Heartbeats may pass where nothing else does, so a timer runs while any frame awaits its answer. */
+  #unanswered = 0;
   #overdue: Timer;
   #carriedLarge = false;
   #closed = false;
@@ -53,12 +53,12 @@ export class Line {
 
   /** Whether it takes messages now. Until then they are better gathered into larger batches. */
   get takesMessages(): boolean {
-    return !this.paused && !this.#pacer?.busy;
+    return !this.paused && !this.#pacer.busy;
   }
 
   /** A large packet is on its way, and another line would have to begin it again. */
   get inTransfer(): boolean {
-    return this.#assembler.busy || this.#pacer?.busy === true;
+    return this.#assembler.received > 0 || this.#pacer.busy;
   }
 
   get paused(): boolean {
@@ -75,14 +75,14 @@ export class Line {
       return;
     }
     // The answer to a subscription may wait behind mail, so a probe shows that it has got through.
-    const subscribes = frames.some(({ type }) => type === "subscribe") && !this.#pacer?.busy;
-    if (subscribes || frames.some(({ type }) => /^(send|publish|ack)$/.test(type)))
-      this.#expectAnswer();
+    const subscribes = frames.some(({ type }) => type === "subscribe") && !this.#pacer.busy;
+    this.#unanswered += frames.filter(({ type }) => /^(send|publish|ack|probe)$/.test(type)).length;
+    this.#expectAnswer();
     const packet = encodeValue(frames);
-    if (messages.length && this.#pacer) this.#pacer.send(packet);
+    if (messages.length) this.#pacer.send(packet);
     else this.#transport.send(packet);
     if (subscribes) this.send([{ type: "probe", tag: 0 }]);
-    this.#pauseFor(this.#budget.spend(1 + costOfFrames(frames.length), now()));
+    this.#pauseFor(this.#budget?.spend(1 + costOfFrames(frames.length), now()));
   }
 
   doubt(): void {
@@ -94,7 +94,7 @@ export class Line {
     this.#closed = true;
     clearTimeout(this.#pause);
     clearTimeout(this.#overdue);
-    if (leaving) this.#pacer?.drain();
+    if (leaving) this.#pacer.pump(true);
     return this.#transport.close(leaving);
   }
 
@@ -109,18 +109,16 @@ export class Line {
       if (!packet) this.#plan.frame();
       else for (const frame of decodeValue(packet, true) as ServerFrame[]) this.#take(frame);
     } catch (cause) {
-      // Whatever stands between has spoken, and not the room.
+      // Whatever stands between has spoken in the room's place, or has dropped a message.
       if (!this.#closed) this.#plan.failed(unreachable(cause), { livedMs: 0 });
     }
   }
 
   #take(frame: ServerFrame): void {
     if (this.#closed) return;
-    if (/^(stored|refused|(un)?published|acked|echo)$/.test(frame.type)) {
-      clearTimeout(this.#overdue);
-      this.#overdue = undefined;
-    } else if (this.#overdue && !this.#pacer && frame.type === "mail") {
-      // The first release's answers wait behind its mail.
+    if (/^(stored|refused|early|(un)?published|acked|echo)$/.test(frame.type)) {
+      // Other echoes, and the refusal of a live message, show no more than that the room is at work.
+      if (frame.type === "echo" ? frame.tag === 0 : !("n" in frame) || frame.n) this.#unanswered--;
       clearTimeout(this.#overdue);
       this.#overdue = undefined;
       this.#expectAnswer();
@@ -136,9 +134,8 @@ export class Line {
         this.#transport.send(encodeValue([{ type: "echo", tag: frame.tag }]));
         break;
       case "echo":
-        this.#pacer?.confirm(frame.tag);
-        if (this.#pacer?.busy) this.#expectAnswer();
-        else this.#plan.ready();
+        this.#pacer.confirm(frame.tag);
+        if (!this.#pacer.busy) this.#plan.ready();
         break;
       case "mark":
         this.send([frame]);
@@ -147,31 +144,20 @@ export class Line {
         this.#pauseFor(frame.ms);
         break;
       default:
-        if (frame.type === "welcome") this.#adopt(frame);
+        if (frame.type === "welcome") this.#budget = new FrameBudget(frame.limits.frames, now());
+        // The welcome has been lost.
+        if (!this.#budget && frame.type !== "error") throw messageLost();
         this.#plan.frame(frame);
     }
   }
 
-  #adopt({ features, limits }: Welcome): void {
-    this.#budget = new FrameBudget(limits.frames ?? FRAMES_PER_SECOND, now());
-    if (!features?.includes("parts")) return;
-    this.#pacer = new Pacer({
-      now,
-      write: (packet) => this.#transport.send(packet),
-      written: ({ length }) => {
-        this.#carriedLarge ||= length > MIN_PART_BYTES;
-      },
-    });
-  }
-
   #expectAnswer(): void {
-    // An upload that cannot go in parts has a deadline of its own, by its size.
-    if (this.kind === "http" && !this.#pacer) return;
+    if (this.#unanswered <= 0 && !this.#pacer.busy) return;
     const overdue = (): void => this.#plan.failed(unreachable(), { livedMs: 0, silent: true });
-    this.#overdue ??= setTimeout(overdue, 2.5 * HEARTBEAT_MS * this.#plan.patience);
+    this.#overdue ??= setTimeout(overdue, 2.5 * this.#plan.heartbeatMs * this.#plan.patience);
   }
 
-  #pauseFor(ms: number): void {
+  #pauseFor(ms: number | undefined): void {
     if (!ms) return;
     clearTimeout(this.#pause);
     this.#pause = setTimeout(() => {

@@ -2,13 +2,8 @@
 import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import type { Place } from "../../protocol/feeds.ts";
-import {
-  type ClientFrame,
-  MESSAGE_CHARGE,
-  type Numbered,
-  type Welcome,
-} from "../../protocol/frames.ts";
+import type { Position } from "../../protocol/feeds.ts";
+import { type ClientFrame, MESSAGE_CHARGE, type Numbered } from "../../protocol/frames.ts";
 import { deferred } from "../events.ts";
 import { lastOf } from "../host.ts";
 import { Lane, type Outcome, type PendingBatch, type Recipient } from "./lane.ts";
@@ -34,7 +29,7 @@ interface LiveBatch {
 
 export class Outbox {
   /** The server's, from its welcome. */
-  readonly limits: Welcome["limits"] = { message: 0, meta: 0, batch: 0 };
+  readonly limits = { message: 0, meta: 0, batch: 0 };
   readonly #lanes = new Map<Recipient, Lane>();
   /** The lanes that may have something to send. */
   readonly #ready = new Set<Recipient>();
@@ -45,9 +40,11 @@ export class Outbox {
   #n = 0;
   #bytes = 0;
   readonly #maxBytes: number;
+  readonly #serverTime: () => number;
   readonly #report: (error: SignalboxError) => void;
 
-  constructor(maxBytes: number, report: (error: SignalboxError) => void) {
+  constructor(maxBytes: number, report: (error: SignalboxError) => void, serverTime: () => number) {
+    this.#serverTime = serverTime;
     this.#maxBytes = maxBytes;
     this.#report = report;
   }
@@ -124,7 +121,7 @@ export class Outbox {
   }
 
   /** The server's answer about batch `n`: stored, or refused with `error`. */
-  settle(to: Recipient, n: number, error?: SignalboxError, place?: Place): void {
+  settle(to: Recipient, n: number, error?: SignalboxError, place?: Position): void {
     const lane = this.#lanes.get(to);
     const batch = lane?.queue[0];
     if (!lane || batch?.n !== n) return;
@@ -155,13 +152,6 @@ export class Outbox {
     this.#ready.add(to);
   }
 
-  /** Gives up all that waits for a recipient. */
-  abandon(to: Recipient, error: SignalboxError): void {
-    for (const { reject } of this.outcomes(to)) reject(error);
-    for (const batch of this.pending(to)) this.#forget(batch);
-    this.#lanes.delete(to);
-  }
-
   /** Tries held mail again: for one member or all, or from the start on a new connection. */
   retry(only?: string, reconnected?: boolean): void {
     for (const [to, lane] of this.#lanes) {
@@ -190,8 +180,10 @@ export class Outbox {
 
   #frameOf(to: Recipient, { queue }: Lane, index: number): ClientFrame & Numbered {
     const batch = queue[index] as PendingBatch;
+    const sentAt = batch.n && batch.sentAt;
+    batch.sentAt = sentAt ?? this.#serverTime();
     batch.n ??= ++this.#n;
-    const numbered = { n: batch.n, prev: queue[index - 1]?.n, batch: batch.writer.bytes() };
+    const numbered = { n: batch.n, prev: queue[index - 1]?.n, sentAt, batch: batch.writer.bytes() };
     return typeof to === "string"
       ? { type: "send", to, ...numbered }
       : { type: "publish", feed: to, ...numbered };

@@ -21,7 +21,7 @@ import {
   type Timer,
 } from "../events.ts";
 import { now } from "../host.ts";
-import { DEFAULT_TIMEOUT_MS, fromBody, outdated } from "../service.ts";
+import { DEFAULT_TIMEOUT_MS, fromBody, messageLost, type TimedOptions } from "../service.ts";
 import { CatchUp } from "./catch-up.ts";
 import { Connection } from "./connection.ts";
 import { Dispatcher } from "./dispatcher.ts";
@@ -31,7 +31,7 @@ import { Roster } from "./roster.ts";
 import type { JoinOptions } from "./types.ts";
 
 /** For the library's own use. */
-export interface ClientOptions extends JoinOptions {
+export interface ClientOptions extends JoinOptions, TimedOptions {
   /** The room's own listeners get labelled mail too, so that none can wait for ever. */
   ignoreLabels?: boolean;
 }
@@ -110,9 +110,15 @@ export class RoomClient {
     this.downs = new Listeners(this.report);
     this.closing = new Listeners(this.report);
     this.closes = new Listeners(this.report);
-    this.outbox = new Outbox(options.maxBufferedBytes ?? MAX_BUFFERED_BYTES, this.report);
+    this.outbox = new Outbox(
+      options.maxBufferedBytes ?? MAX_BUFFERED_BYTES,
+      this.report,
+      this.serverTime,
+    );
     this.dispatcher = new Dispatcher(this.report, this.schedule, options.ignoreLabels);
-    this.roster = new Roster(this.report, () => this.connection.line?.send([{ type: "sweep" }]));
+    this.roster = new Roster(this.report, options.timeScale, () =>
+      this.connection.line?.send([{ type: "sweep" }]),
+    );
     this.#joinDeadline = deadline(timeoutMs, () => {
       const cause = this.#lastFailure;
       this.close(
@@ -154,6 +160,9 @@ export class RoomClient {
       },
     });
   }
+
+  /** The server's time, or a little earlier. */
+  readonly serverTime = (): number => Math.floor((this.welcome.now ?? 0) + now() - this.welcome.at);
 
   /** `to` is undefined for a broadcast. */
   send(to: string | undefined, data: unknown, label: Label, live?: boolean): Promise<void> {
@@ -209,7 +218,17 @@ export class RoomClient {
     const { dispatcher, outbox, roster } = this;
     if (this.closed) return;
     this.extension?.receive(frame);
+    // Version 0.2 does not say which numbers it skips.
+    const first =
+      frame.type === "mail"
+        ? frame.seq
+        : /^(gap|skip)$/.test(frame.type) && (frame as { first: number }).first;
+    if (first && first > dispatcher.received + 1 && this.connection.serverHas("skip"))
+      throw messageLost();
     switch (frame.type) {
+      case "skip":
+        dispatcher.received = frame.last;
+        break;
       case "mail":
         dispatcher.batch(frame, frame.seq);
         break;
@@ -254,7 +273,6 @@ export class RoomClient {
 
   #welcomed(frame: Welcome): void {
     const { user, readOnly, since } = frame;
-    if (this.#user && !user && !this.id) this.report(outdated("users"));
     this.id = frame.id;
     this.#handedOver = "";
     this.welcome = { user, readOnly, since, now: frame.now ?? 0, at: now() };
@@ -320,9 +338,7 @@ export class RoomClient {
     }
     for (const frame of this.dispatcher.take(all)) add(frame);
     const sync = this.#catchUp.take();
-    if (sync && this.connection.serverHas("sync")) add(sync);
-    // The first release cannot say, so there the mail that has come must do.
-    else if (sync) this.#catchUp.answered(sync.tag);
+    if (sync) add(sync);
     if (packet.length) line.send(packet);
   }
 }

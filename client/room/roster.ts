@@ -4,20 +4,7 @@ import { GRACE_MS, LEASE_MS, type PeerEntry } from "../../protocol/frames.ts";
 import { decodeValue } from "../../protocol/value.ts";
 import { Listeners, type Timer } from "../events.ts";
 import { now } from "../host.ts";
-import type { Data } from "./types.ts";
-
-export interface Peer<Meta = Data> {
-  /** The user that it joined as, if any. */
-  user?: string | undefined;
-  meta: Meta;
-  /** The server's time, in ms, when it last told us of this member. */
-  lastSeen: number;
-}
-
-export interface PresenceEvent<Meta = Data> extends Peer<Meta> {
-  type: "join" | "update" | "leave";
-  id: string;
-}
+import type { Peer, PresenceEvent } from "./types.ts";
 
 export class Roster {
   readonly peers = new Map<string, Peer>();
@@ -27,12 +14,18 @@ export class Roster {
   /** Peers whose connection broke, or whom a snapshot lacked. Most are back in a moment. */
   readonly #leaving = new Map<string, Timer>();
   readonly #sweep: () => void;
+  readonly #graceMs: number;
   #watched = false;
   #dueAt: number | undefined;
   #timer: Timer;
 
   /** `sweep` asks the server to look for members that have gone silent. */
-  constructor(report: (error: SignalboxError) => void, sweep: () => void) {
+  constructor(
+    report: (error: SignalboxError) => void,
+    timeScale: number | undefined,
+    sweep: () => void,
+  ) {
+    this.#graceMs = GRACE_MS * (timeScale ?? 1);
     this.listeners = new Listeners(report);
     this.#sweep = sweep;
   }
@@ -40,7 +33,7 @@ export class Roster {
   snapshot(entries: PeerEntry[]): void {
     const absent = new Map(this.peers);
     for (const { id } of entries) absent.delete(id);
-    for (const [id, { lastSeen }] of absent) this.left(id, lastSeen, GRACE_MS);
+    for (const [id, { lastSeen }] of absent) this.left(id, lastSeen, this.#graceMs);
     for (const entry of entries) this.here(entry);
   }
 

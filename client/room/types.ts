@@ -2,7 +2,6 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Subscribe } from "../events.ts";
 import type { ServiceOptions } from "../service.ts";
 import type { Gap, MessageInfo } from "./dispatcher.ts";
-import type { Peer, PresenceEvent } from "./roster.ts";
 
 /** Any JSON value, with bytes at any depth. Its shape is the app's own business. */
 // biome-ignore lint/suspicious/noExplicitAny: as in MessageEvent, a cast at every use helps nobody.
@@ -29,6 +28,19 @@ export interface JoinOptions<Meta = unknown> extends ServiceOptions {
   timeoutMs?: number | undefined;
   /** Aborting it gives up the join, or closes the room. */
   signal?: AbortSignal | undefined;
+}
+
+export interface Peer<Meta = Data> {
+  /** The user that it joined as, if any. */
+  user?: string | undefined;
+  meta: Meta;
+  /** The server's time, in ms, when it last told us of this member. */
+  lastSeen: number;
+}
+
+export interface PresenceEvent<Meta = Data> extends Peer<Meta> {
+  type: "join" | "update" | "leave";
+  id: string;
 }
 
 export interface SendOptions {

@@ -109,8 +109,7 @@ export function httpTransport(plan: TransportPlan): Transport {
       const answer = await post("send", isAnswer, { body, keepalive });
       // What has waited goes next, and not together with the parts that this answer lets go.
       most = queue.length || Infinity;
-      // Without a number only the farewell counts. The first release puts mail before it.
-      hearInOrder(Array.isArray(answer) ? answer.slice(-1) : answer);
+      hearInOrder(answer);
     }
     uploading = undefined;
   }
@@ -129,7 +128,6 @@ export function httpTransport(plan: TransportPlan): Transport {
     send,
     // A poll that a change of network has left hanging looks like a quiet one, until it is asked to end.
     doubt() {
-      if (!plan.serverHas("parts")) return fail(unreachable());
       const before = polls;
       interrupt();
       setTimeout(() => polls === before && fail(unreachable()), LINGER_MS);

@@ -87,7 +87,7 @@ export function sharePoll(
   poll: Poll,
   alone: () => Promise<HttpAnswer>,
 ): Promise<HttpAnswer> {
-  if (!globalThis.location || !plan.serverHas("polls")) return alone();
+  if (!globalThis.location) return alone();
   const deployment = deployments.get(plan.base) ?? {
     alone: new Set<Poll>(),
     waiting: [],

@@ -1,6 +1,5 @@
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
-import type { Feature } from "../../protocol/frames.ts";
 import type { Ending } from "../network/choice.ts";
 import type { ServiceOptions } from "../service.ts";
 
@@ -23,7 +22,7 @@ export interface TransportPlan {
   hello: Bytes;
   openMs: number;
   patience: number;
-  serverHas(feature: Feature): boolean;
+  heartbeatMs: number;
   /** A packet, or with none, a sign of life. */
   heard(packet?: Bytes): void;
   failed(error: SignalboxError, ending: Ending): void;

@@ -4,8 +4,8 @@ import { attach, attached } from "../host.ts";
 import { internalsOf } from "../room/internals.ts";
 import type { Channel, Room } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
+import type { Mailbox } from "./stream/peer-runs.ts";
 import type { Position } from "./stream/reader.ts";
-import type { Mailbox } from "./stream/stream.ts";
 
 const KEPT_POSITIONS = 10_000;
 

@@ -1,7 +1,9 @@
 /** The table of dialects. Nothing else in a room names one. */
+import { type Answer, type Client, type Dialect, jobOf, type Work } from "../connection/dialect.ts";
+import type { Job } from "../log/meter.ts";
+import type { Rights } from "../room/participant.ts";
 import { dcpRequests } from "./dcp/http.ts";
 import { dcpSockets } from "./dcp/sockets.ts";
-import type { Answer, Dialect, GuestRoom, MemberRoom } from "./dialect.ts";
 import { nativeRequests } from "./native/requests.ts";
 import { native } from "./native/sessions.ts";
 import { noisytransfer } from "./noisytransfer.ts";
@@ -27,44 +29,38 @@ const DIALECTS = {
 
 type Table = typeof DIALECTS;
 
-/** What a session's token allows it. */
-export interface Terms {
-  /** When it runs out, in ms. */
-  expires?: number | undefined;
-  readOnly?: boolean | undefined;
-}
-
 /** What the Worker hands a room with a session that it has checked and authorised. */
 export type Ticket = {
   [Name in keyof Table]: Table[Name] extends {
     sessions: { initial(params: infer Params): unknown };
   }
-    ? { dialect: Name; params: Params } & Terms
+    ? { dialect: Name; params: Params } & Rights
     : never;
 }[keyof Table];
 
 type QuestionsOf<Name, Requests> = {
-  [Request in keyof Requests]: Requests[Request] extends (room: never, input: infer Input) => Answer
+  [Request in keyof Requests]: Requests[Request] extends (
+    client: never,
+    input: infer Input,
+  ) => unknown
     ? { dialect: Name; request: Request; input: Input }
     : never;
 }[keyof Requests];
 
-/** An HTTP request that the Worker has checked and authorised. */
+/** An HTTP request that the Worker has checked and authorised, with its caller's rights. */
 export type Question = {
   [Name in keyof Table]: Table[Name] extends { requests: infer Requests }
-    ? QuestionsOf<Name, Requests>
+    ? QuestionsOf<Name, Requests> & Rights
     : never;
 }[keyof Table];
 
-export type DialectName = Ticket["dialect"];
+export const dialectNamed = (name: string): Dialect =>
+  DIALECTS[name as Ticket["dialect"]].sessions as Dialect;
 
-export const dialectNamed = (name: DialectName): Dialect => DIALECTS[name].sessions as Dialect;
-
-export function answer(
-  room: MemberRoom & GuestRoom,
-  { dialect, request, input }: Question,
-): Answer {
-  type Handler = (room: MemberRoom & GuestRoom, input: unknown) => Answer;
+export function* answer(client: Client, { dialect, request, input }: Question): Job<Answer> {
+  type Handler = (client: Client, input: unknown) => Work<Answer>;
   const handlers = DIALECTS[dialect].requests as Record<string, unknown>;
-  return (handlers[request] as Handler)(room, input);
+  const answer = yield* jobOf(() => (handlers[request] as Handler)(client, input));
+  client.room.meter.json(2048 + answer.body.length);
+  return answer;
 }

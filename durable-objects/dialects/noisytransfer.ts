@@ -1,17 +1,19 @@
 /** NoisyTransfer's mailbox protocol, over the native rooms with the ids "A" and "B". */
 import * as v from "valibot";
 import { HEADER_BYTES } from "../../protocol/batch.ts";
-import { randomId } from "../../protocol/bytes.ts";
-import { MESSAGE_CHARGE, type RoomEvent } from "../../protocol/frames.ts";
+import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { checkName } from "../../protocol/names.ts";
-import { batchOf } from "../rules/batches.ts";
-import type { Seated } from "../rules/seat.ts";
-import { checkWritable } from "../shared/faults.ts";
+import { Window } from "../../protocol/window.ts";
+import type { MemberDialect, SessionOf } from "../connection/dialect.ts";
+import { batchOf } from "../log/batches.ts";
+import type { Job } from "../log/meter.ts";
+import type { Step } from "../log/reading.ts";
+import { mailReaderOf } from "../room/mailboxes.ts";
+import type { Member } from "../room/participant.ts";
 import { parseJson, parseObject, reviveBytes } from "../shared/json.ts";
 import { count, parse } from "../shared/schemas.ts";
-import type { MemberDialect, SessionOfMember } from "./dialect.ts";
+import { FIXED_WINDOW_BYTES } from "../shared/sizes.ts";
 import { jsonOf, messagesOf, withJsonField } from "./messages.ts";
-import { type Flight, hasSpace } from "./window.ts";
 
 export interface NoisyParams {
   side: "A" | "B";
@@ -23,15 +25,13 @@ export interface State {
   side: "A" | "B";
   /**
    * Added to every number. This client acknowledges nothing at or below its cursor, so when that
-   * is from an earlier life of the room, the new mail is numbered on from it.
+   * is from an earlier epoch of the room, the new mail is numbered on from it.
    */
   base: number;
-  /** The last number and the size of what has gone out unacknowledged, oldest first. */
-  flight: Flight;
   owesFull?: boolean;
 }
 
-type NoisySession = SessionOfMember<State>;
+type NoisySession = SessionOf<State>;
 
 const LIVE_TYPES: unknown[] = ["offer", "answer", "ice", "sender_ready"];
 /** Marks a payload that was not a string of JSON, so that it goes out as it came in. */
@@ -45,58 +45,69 @@ const asBin = (data: string): object => ({ __bin__: true, data });
 const revive = (value: unknown): unknown =>
   reviveBytes(value, (bin) => bin.__bin__ === true && bin.data);
 
-/** It comes after the backlog, so while the window is full it is only owed. */
+/** It comes after the backlog, so while some of that waits it is only owed. */
 function announceFull(session: NoisySession): void {
-  const full = session.room.holderOf(otherSide(session)) !== undefined;
-  session.state.owesFull = full && session.room.delivery.hasUnsent(session as Seated);
+  const full = session.room.presence.online.has(otherSide(session));
+  session.state.owesFull = full && mailReaderOf(session)?.position !== undefined;
   if (full && !session.state.owesFull) session.write('{"type":"room_full"}');
   session.save();
 }
 
-function join(session: NoisySession, cursor?: number): NoisySession & Seated {
+/** With a cursor, its mail follows. */
+function* join(session: NoisySession, cursor?: number): Job<NoisySession & Member> {
   const { room, state } = session;
-  const first = !session.seat;
-  if (first) room.seating.join(session, { id: state.side, client: randomId(), attempt: 0 });
-  const seated = session as NoisySession & Seated;
+  const first = !session.member;
+  if (first) room.joining.join(session, { id: state.side, client: randomId(), attempt: 0 });
+  const member = session as NoisySession & Member;
   if (cursor !== undefined && session.isOpen()) {
-    state.base = room.delivery.startOnward(seated, cursor);
-    room.delivery.pump(seated);
-    session.save();
+    const { base, handled } = room.mailboxes.followRebased(member, cursor);
+    state.base = base;
+    yield* room.mailboxes.acknowledge(state.side, [[1, handled]]);
+    yield* session.catchUp();
   }
   if (first) announceFull(session);
-  return seated;
+  return member;
 }
 
 function store(
-  session: NoisySession & Seated,
+  session: NoisySession & Member,
   { to, payload = null }: Record<string, unknown>,
 ): void {
-  checkWritable(session);
   const parsed = typeof payload === "string" ? parseJson(payload) : undefined;
   const value = revive(parsed === undefined ? payload : parsed);
   const batch = batchOf(value, session.room.limits.MAX_MESSAGE_BYTES);
   if (parsed === undefined)
-    batch.bytes[HEADER_BYTES - 2] = KIND_VERBATIM | (batch.bytes[HEADER_BYTES - 2] ?? 0);
+    batch[HEADER_BYTES - 2] = KIND_VERBATIM | (batch[HEADER_BYTES - 2] ?? 0);
   // This client cannot send again, so a refusal is thrown, which closes the socket with its reason.
-  session.room.delivery.send(session.seat, checkName(to ?? otherSide(session), "recipient"), batch);
+  const recipient = checkName(to ?? otherSide(session), "recipient");
+  session.submit({ type: "mail", from: session.member, to: recipient, batch });
 }
 
-function deliver(
-  session: NoisySession,
-  { from, seq: first, batch }: Extract<RoomEvent, { type: "mail" }>,
-): void {
-  const { base, flight } = session.state;
+function deliver(session: NoisySession, step: Step): void {
+  const { base, side } = session.state;
+  if (step.type === "expired") {
+    // The one frame of ours that reaches the application, because loss is never silent.
+    session.write(
+      JSON.stringify({ type: "gap", first: base + step.first, last: base + step.last }),
+    );
+    session.later(session.room.mailboxes.acknowledge(side, [[step.first, step.last]]));
+  }
+  if (step.type !== "messages") return;
   let last = 0;
-  let bytes = batch.length;
-  for (const message of messagesOf(batch, first)) {
+  session.room.meter.json(step.size);
+  for (const message of messagesOf(step.bytes() as Bytes, step.first)) {
     const json = jsonOf(message, asBin);
     if (json === undefined) continue;
     const payload = message.kind & KIND_VERBATIM ? json : JSON.stringify(json);
+    const fields = { type: "deliver", seq: base + message.seq, from: step.row.sender };
+    const data = withJsonField(fields, "payload", payload);
+    session.send({ data, kind: "stored" });
+    session.queue.flow?.window.sent(data.length);
     last = message.seq;
-    session.write(withJsonField({ type: "deliver", seq: base + last, from }, "payload", payload));
-    bytes += MESSAGE_CHARGE;
   }
-  if (last) flight.push([last, bytes]);
+  // Its `delivered` is the echo.
+  if (last) session.queue.flow?.window.probe(false, last);
+  session.save();
 }
 
 function isLiveFrame(json: string): boolean {
@@ -110,59 +121,55 @@ function isLiveFrame(json: string): boolean {
 
 export const noisytransfer: MemberDialect<NoisyParams, State> = {
   serves: "members",
-  initial: ({ side }) => ({ side, base: 0, flight: [] }),
+  initial: ({ side }) => ({ side, base: 0 }),
+  flow: (_, now) => ({ window: new Window(now, FIXED_WINDOW_BYTES) }),
 
-  open(session, { mailbox }) {
+  *open(session, { mailbox }) {
     // After a drop, a dead `mailboxTransport` goes on opening sockets that never say anything.
     // They must not take the side from its successor.
-    if (!mailbox) join(session);
+    if (!mailbox) yield* join(session);
   },
 
-  onFrame(session, data) {
+  *onFrame(session, data) {
     const frame = parseObject(data);
     const { room, state } = session;
     if (frame.type === "hello") {
       const { deliveredUpTo } = parse(helloFrame, frame, "hello");
-      if (session.seat?.sent === undefined) join(session, deliveredUpTo);
+      if (!mailReaderOf(session)) yield* join(session, deliveredUpTo);
     } else if (frame.type === "send") {
-      store(join(session), frame);
+      store(yield* join(session), frame);
     } else if (frame.type === "delivered") {
       const upTo = parse(deliveredFrame, frame, "frame").upTo - state.base;
-      const seated = join(session);
-      room.delivery.acknowledge(state.side, [[1, Math.min(upTo, seated.seat.sent ?? 0)]]);
-      state.flight = state.flight.filter(([seq]) => seq > upTo);
-      session.save();
-      room.delivery.pump(seated);
+      const reader = mailReaderOf(yield* join(session));
+      // It cannot have had what has not gone out.
+      yield* room.mailboxes.acknowledge(state.side, [
+        [1, reader ? Math.min(upTo, reader.position ?? upTo) : 0],
+      ]);
+      session.queue.confirm(upTo);
+      yield* session.catchUp();
       if (state.owesFull) announceFull(session);
     } else if (LIVE_TYPES.includes(frame.type)) {
-      room.sendLive(
-        join(session),
-        otherSide(session),
-        batchOf(revive(frame), room.limits.MAX_MESSAGE_BYTES),
-      );
+      const { member: from } = yield* join(session);
+      const batch = batchOf(revive(frame), room.limits.MAX_MESSAGE_BYTES);
+      session.submit({ type: "live", from, to: otherSide(session), batch });
     }
   },
 
-  tell(session, event) {
-    if (event.type === "mail") {
-      deliver(session, event);
-    } else if (event.type === "gap") {
-      // The one frame of ours that reaches the application, because loss is never silent.
-      const { base, side } = session.state;
-      session.write(
-        JSON.stringify({ type: "gap", first: base + event.first, last: base + event.last }),
-      );
-      session.room.delivery.acknowledge(side, [[event.first, event.last]]);
-    } else if (event.type === "here" && event.id === otherSide(session)) {
+  deliver(session, _reader, steps) {
+    for (const step of steps) deliver(session, step);
+  },
+
+  tell(session, events) {
+    for (const event of events) {
       // A native member's change of `meta` is not an arrival.
-      if (!event.update) announceFull(session);
-    } else if (event.type === "live" && event.from === otherSide(session)) {
-      for (const message of messagesOf(event.batch, 0)) {
-        const json = jsonOf(message, asBin);
-        if (json !== undefined && isLiveFrame(json)) session.write(json);
+      if (event.type === "here" && event.id === otherSide(session) && !event.update) {
+        announceFull(session);
+      } else if (event.type === "live" && event.from === otherSide(session)) {
+        for (const message of messagesOf(event.batch, 0)) {
+          const json = jsonOf(message, asBin);
+          if (json !== undefined && isLiveFrame(json)) session.write(json);
+        }
       }
     }
   },
-
-  hasWindow: ({ state }) => hasSpace(state.flight),
 };

@@ -1,8 +1,7 @@
 /** PeerJS's signaling. Each id is a group of one. */
-import { checkWritable } from "../shared/faults.ts";
-import { checkSize, isRecord, parseJson } from "../shared/json.ts";
+import type { Answer, Client, GuestDialect, GuestOf, RoomView } from "../connection/dialect.ts";
+import { isRecord, parseJson } from "../shared/json.ts";
 import { peerjsError } from "../shared/peerjs.ts";
-import type { Answer, GuestDialect, GuestRoom, SessionOfGuest } from "./dialect.ts";
 
 export interface PeerParams {
   id: string;
@@ -10,7 +9,7 @@ export interface PeerParams {
   token: string;
 }
 
-type PeerSession = SessionOfGuest<PeerParams>;
+type Peer = GuestOf<PeerParams>;
 
 /** What waits for ids that are absent. It is in memory alone, and its timers keep the object awake. */
 interface Lobby {
@@ -28,21 +27,21 @@ const FRAME_CHARGE = 256;
 const QUEUED: unknown[] = ["OFFER", "ANSWER", "CANDIDATE"];
 const FORWARDED: unknown[] = [...QUEUED, "LEAVE", "EXPIRE"];
 
-const lobbies = new WeakMap<GuestRoom, Lobby>();
+const lobbies = new WeakMap<RoomView, Lobby>();
 
 /** The platform never reports a dead socket, so one that has long been silent ends here. */
-function living(room: GuestRoom, group: string): PeerSession[] {
-  for (const session of room.groups.members<PeerSession>(group)) {
+function living(room: RoomView, group: string): Peer[] {
+  for (const session of room.groups.members<Peer>(group)) {
     if (session.lapsesAt() <= room.now()) session.hangUp();
   }
   return room.groups.members(group);
 }
 
-const holderOf = (room: GuestRoom, id: string): PeerSession | undefined =>
-  living(room, `id ${id}`)[0];
-
-const expire = (room: GuestRoom, sender: string, absent: string): void =>
-  holderOf(room, sender)?.write(JSON.stringify({ type: "EXPIRE", src: absent, dst: sender }));
+const expire = (room: RoomView, sender: string, absent: string): void =>
+  room.groups.notify(
+    living(room, `id ${sender}`),
+    JSON.stringify({ type: "EXPIRE", src: absent, dst: sender }),
+  );
 
 function count({ sizes }: Lobby, src: string, text: string, sign: 1 | -1): void {
   for (const key of [src, ""]) {
@@ -52,7 +51,7 @@ function count({ sizes }: Lobby, src: string, text: string, sign: 1 | -1): void 
   }
 }
 
-function takeWaiting(room: GuestRoom, dst: string): { src: string; text: string }[] {
+function takeWaiting(room: RoomView, dst: string): { src: string; text: string }[] {
   const lobby = lobbies.get(room);
   const queue = lobby?.queues.get(dst);
   if (!lobby || !queue) return [];
@@ -61,7 +60,7 @@ function takeWaiting(room: GuestRoom, dst: string): { src: string; text: string 
   return queue;
 }
 
-function keepWaiting(room: GuestRoom, src: string, dst: string, text: string): void {
+function keepWaiting(room: RoomView, src: string, dst: string, text: string): void {
   const lobby: Lobby = lobbies.get(room) ?? { queues: new Map(), sizes: new Map() };
   lobbies.set(room, lobby);
   const { queues, sizes } = lobby;
@@ -89,7 +88,7 @@ export const peerjs: GuestDialect<PeerParams, PeerParams> = {
 
   open(session, { id, token }) {
     const { room } = session;
-    const holder = holderOf(room, id);
+    const [holder] = living(room, `id ${id}`);
     if (holder && holder.state.token !== token) {
       session.write('{"type":"ID-TAKEN","payload":{"msg":"ID is taken"}}');
       session.hangUp();
@@ -109,19 +108,17 @@ export const peerjs: GuestDialect<PeerParams, PeerParams> = {
     const { type, dst } = frame;
     if (type === "LEAVE" && !dst) session.hangUp();
     if (!dst || typeof dst !== "string") return;
-    checkWritable(session);
     const text = JSON.stringify({ ...frame, src: state.id });
-    checkSize(text, room.limits.MAX_MESSAGE_BYTES);
-    const holder = holderOf(room, dst);
-    if (holder) holder.write(text);
-    else if (QUEUED.includes(type)) keepWaiting(room, state.id, dst, text);
+    const to = living(room, `id ${dst}`);
+    session.submit({ type: "frame", to, text });
+    if (!to.length && QUEUED.includes(type)) keepWaiting(room, state.id, dst, text);
   },
 
   farewell: peerjsError,
 };
 
 export const peerjsRequests = {
-  peers: (room: GuestRoom, _: null): Answer => ({
+  peers: ({ room }: Client, _: null): Answer => ({
     status: 200,
     body: JSON.stringify(living(room, EVERYONE).map(({ state }) => state.id)),
   }),

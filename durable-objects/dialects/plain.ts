@@ -1,13 +1,14 @@
 /** Mail, feeds and presence as plain JSON, for curl and anything else that keeps no session. */
 import { type Bytes, toUtf8 } from "../../protocol/bytes.ts";
-import { cursorOf, type FeedName, type Place } from "../../protocol/feeds.ts";
+import { cursorOf, type FeedName, type Position } from "../../protocol/feeds.ts";
 import type { Selection } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
-import { batchOf, type CheckedBatch, checkBatch } from "../rules/batches.ts";
-import type { Step } from "../rules/feeds/reading.ts";
-import type { Mail } from "../rules/mailboxes.ts";
+import type { Answer, Client } from "../connection/dialect.ts";
+import { batchOf } from "../log/batches.ts";
+import type { Job } from "../log/meter.ts";
+import type { Step } from "../log/reading.ts";
+import type { Submission } from "../room/submit.ts";
 import { messageIn } from "../shared/json.ts";
-import type { Answer, MemberRoom } from "./dialect.ts";
 import { jsonOf, type Message, messagesOf, withJsonField } from "./messages.ts";
 
 const PAGE_BYTES = 1 << 20;
@@ -20,110 +21,117 @@ export interface Post {
   /** The `Idempotency-Key`, and the token's `sub`, which keeps anonymous senders' keys apart. */
   key: string | undefined;
   sub: string | undefined;
+  /** For how long the key may be used again, if its sender knows. */
+  keySeconds?: number | undefined;
 }
 
-/** A gap or a message as JSON, with the number that it leads to. */
-type Item = [list: "gaps" | "messages", json: string, reached: number];
+type Destination = { type: "mail"; to: string } | { type: "entry"; to: FeedName };
 
-function commit<Result>(
-  room: MemberRoom,
-  { from, body, contentType, key, sub }: Post,
-  destination: string | FeedName,
-  store: (batch: CheckedBatch) => Result,
-): Result {
-  const limit = room.limits.MAX_MESSAGE_BYTES;
-  const batch =
-    contentType === undefined
-      ? checkBatch(body, limit)
-      : batchOf(messageIn(body, contentType), limit);
-  if (key === undefined) return store(batch);
-  return room.once([key, from, sub, destination], batch, () => store(batch));
+function submissionOf({ room }: Client, post: Post, destination: Destination): Submission {
+  const { from, body, contentType, key, sub, keySeconds: seconds } = post;
+  const isBatch = contentType === undefined;
+  if (!isBatch) room.meter.json(body.length);
+  const batch = isBatch
+    ? body
+    : batchOf(messageIn(body, contentType), room.limits.MAX_MESSAGE_BYTES);
+  const names = [key, from, sub, destination.to];
+  return {
+    ...destination,
+    from: { id: from },
+    batch,
+    key: key === undefined ? key : { names, seconds },
+  };
 }
 
-function itemOf(message: Message, fields: object): Item {
-  const data = jsonOf(message, ($base64) => ({ $base64 }));
-  const [name, json] = data === undefined ? ["error", '"bad_value"'] : ["data", data];
-  return ["messages", withJsonField({ seq: message.seq, ...fields }, name, json), message.seq];
-}
-
-function* itemsOfMail(mail: Iterable<Mail>): Iterable<Item> {
-  for (const item of mail) {
-    if (item.type === "gap") {
-      const { first, last } = item;
-      yield ["gaps", JSON.stringify({ reason: "expired", first, last }), last];
+/** The gaps and messages of a page as JSON, and the position that they lead to. */
+function pageOf(
+  steps: Step[],
+  { reset, ...start }: Position & { reset: boolean },
+  fieldsOf: (message: Message, step: Extract<Step, { type: "messages" }>) => object,
+): { gaps: string[]; messages: string[]; reached: Position } {
+  const page = {
+    gaps: reset ? ['{"reason":"reset"}'] : [],
+    messages: [] as string[],
+    reached: start,
+  };
+  let size = 0;
+  for (const step of steps) {
+    const { first, last, life } = step;
+    if (step.type !== "messages") {
+      const reason = step.type === "expired" ? "expired" : "deleted";
+      page.gaps.push(JSON.stringify({ reason, first, last }));
+      page.reached = { life, seq: last };
       continue;
     }
-    for (const message of messagesOf(item.batch, item.seq)) {
-      const label = message.label.length ? new TextDecoder().decode(message.label) : undefined;
-      yield itemOf(message, { from: item.from, user: item.user, label });
+    for (const message of messagesOf(step.bytes() as Bytes, first)) {
+      const data = jsonOf(message, ($base64) => ({ $base64 }));
+      const [name, json] = data === undefined ? ["error", '"bad_value"'] : ["data", data];
+      const fields = {
+        seq: message.seq,
+        from: step.row.sender,
+        user: step.row.user,
+        ...fieldsOf(message, step),
+      };
+      const item = withJsonField(fields, name, json);
+      size += toUtf8(item).length + 1;
+      if (size > PAGE_BYTES && page.messages.length) return page;
+      page.messages.push(item);
+      page.reached = { life, seq: message.seq };
     }
-  }
-}
-
-function* itemsOfFeed(steps: Iterable<Step>, after: number): Iterable<Item> {
-  let first = after + 1;
-  for (const { event, last } of steps) {
-    if (event.type === "missed") {
-      yield ["gaps", JSON.stringify({ reason: event.reason, first, last }), last];
-    } else {
-      const { from, user, time, life } = event;
-      for (const message of messagesOf(event.batch, first)) {
-        yield itemOf(message, { from, user, time, cursor: cursorOf(life, message.seq) });
-      }
-    }
-    first = last + 1;
-  }
-}
-
-function pageOf(
-  items: Iterable<Item>,
-  reset: boolean,
-  after: number,
-): { gaps: string[]; messages: string[]; reached: number } {
-  const gaps = reset ? ['{"reason":"reset"}'] : [];
-  const page = { gaps, messages: [] as string[], reached: after };
-  let size = 0;
-  for (const [list, json, reached] of items) {
-    size += toUtf8(json).length + 1;
-    if (size > PAGE_BYTES && page.messages.length) break;
-    page[list].push(json);
-    page.reached = reached;
   }
   return page;
 }
 
 export const plain = {
-  send(room: MemberRoom, post: Post & { to: string }): Answer {
-    const { from, to } = post;
-    commit(room, post, to, (batch) => room.delivery.send({ id: from }, to, batch));
-    return { status: 201, body: JSON.stringify({ from, to }) };
+  send(client: Client, { to, ...post }: Post & { to: string }): Answer {
+    client.submit(submissionOf(client, post, { type: "mail", to }));
+    return { status: 201, body: JSON.stringify({ from: post.from, to }) };
   },
 
   /** A page of what waits after `cursor`. Passing its own `cursor` next time acknowledges it. */
-  read(room: MemberRoom, { id, cursor }: { id: string; cursor: number }): Answer {
-    const { mail, reset } = room.delivery.read(id, cursor);
-    const { gaps, messages, reached } = pageOf(itemsOfMail(mail), reset, reset ? 0 : cursor);
-    return { status: 200, body: `{"gaps":[${gaps}],"messages":[${messages}],"cursor":${reached}}` };
+  *read({ room }: Client, { id, cursor }: { id: string; cursor: number }): Job<Answer> {
+    const { steps, reset } = yield* room.mailboxes.read(id, cursor, PAGE_BYTES);
+    const { gaps, messages, reached } = pageOf(
+      // Mail that has been acknowledged is no gap.
+      steps.filter(({ type }) => type !== "removed"),
+      { life: "", seq: reset ? 0 : cursor, reset },
+      ({ label }) => ({ label: label.length ? new TextDecoder().decode(label) : undefined }),
+    );
+    return {
+      status: 200,
+      body: `{"gaps":[${gaps}],"messages":[${messages}],"cursor":${reached.seq}}`,
+    };
   },
 
-  publish(room: MemberRoom, post: Post & { feed: FeedName }): Answer {
-    const { from, feed } = post;
-    const { life, seq } = commit(room, post, feed, (batch) =>
-      room.feeds.publish({ id: from }, feed, batch),
-    ) as Place;
+  publish(client: Client, { feed, ...post }: Post & { feed: FeedName }): Answer {
+    const { life, seq } = client.submit(
+      submissionOf(client, post, { type: "entry", to: feed }),
+    ) as Position;
     return { status: 201, body: JSON.stringify({ seq, cursor: cursorOf(life, seq) }) };
   },
 
-  readFeed(room: MemberRoom, asked: Selection & { feed: FeedName; limit: number }): Answer {
-    const { life, after, reset, steps, last } = room.feeds.read(asked.feed, asked, asked.limit);
-    const { gaps, messages, reached } = pageOf(itemsOfFeed(steps, after), reset, after);
-    const rest = `"cursor":"${cursorOf(life, reached)}","more":${reached < last}`;
+  readFeed({ room }: Client, asked: Selection & { feed: FeedName; limit: number }): Answer {
+    const { life, after, reset, steps, last } = room.feeds.subscriptions.read(
+      asked.feed,
+      asked,
+      asked.limit,
+      PAGE_BYTES,
+    );
+    const { gaps, messages, reached } = pageOf(
+      steps,
+      { life, seq: after, reset },
+      ({ seq }, step) => ({
+        time: step.row.at,
+        cursor: cursorOf(step.life, seq),
+      }),
+    );
+    const rest = `"cursor":"${cursorOf(reached.life, reached.seq)}","more":${reached.seq < last}`;
     return { status: 200, body: `{"gaps":[${gaps}],"entries":[${messages}],${rest}}` };
   },
 
-  presence(room: MemberRoom, _: null): Answer {
+  presence({ room }: Client, _: null): Answer {
     // Each `meta` is decoded as it is written, so that no more than one is in memory.
-    const entries = room.attendance().map(({ meta, ...entry }) => ({
+    const entries = room.joining.attendance().map(({ meta, ...entry }) => ({
       id: entry.id,
       user: entry.user,
       meta: meta && { toJSON: () => decodeValue(meta) },

@@ -1,10 +1,9 @@
 /** The topic relay of Trystero's `ws-relay` strategy. Each topic is a group. */
 import * as v from "valibot";
 import { LEASE_MS } from "../../protocol/frames.ts";
-import { checkWritable } from "../shared/faults.ts";
-import { checkSize, parseObject } from "../shared/json.ts";
+import type { GuestDialect } from "../connection/dialect.ts";
+import { parseObject } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
-import type { GuestDialect } from "./dialect.ts";
 
 const topicFrame = v.object({
   type: v.picklist(["subscribe", "unsubscribe", "publish"]),
@@ -18,13 +17,12 @@ export const topics: GuestDialect<null, null> = {
   silenceMs: LEASE_MS,
   initial: () => null,
 
-  onFrame(session, data) {
-    const { groups, limits } = session.room;
-    checkSize(data, limits.MAX_MESSAGE_BYTES);
-    const { type, topic, payload } = parse(topicFrame, parseObject(data), "frame");
-    if (type === "publish") checkWritable(session);
-    if (type === "subscribe") groups.add(session, topic);
-    else if (type === "unsubscribe") groups.remove(session, topic);
-    else groups.send(topic, JSON.stringify({ topic, payload }));
+  onFrame(session, original) {
+    const { groups } = session.room;
+    const { type, topic, payload } = parse(topicFrame, parseObject(original), "frame");
+    if (type === "subscribe") return groups.add(session, topic);
+    if (type === "unsubscribe") return groups.remove(session, topic);
+    const text = JSON.stringify({ topic, payload });
+    session.submit({ type: "frame", to: groups.members(topic), text, original });
   },
 };

@@ -3,25 +3,25 @@ import * as v from "valibot";
 import { toUtf8 } from "../../protocol/bytes.ts";
 import { crc32 } from "../../protocol/crc.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkWritable, refusalOf } from "../shared/faults.ts";
-import { checkSize, isRecord, parseJson } from "../shared/json.ts";
+import type { GuestDialect, GuestOf, RoomView, SessionOf } from "../connection/dialect.ts";
+import { refusalOf } from "../shared/faults.ts";
+import { isRecord, parseJson } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
-import type { GuestDialect, GuestRoom, SessionOfGuest } from "./dialect.ts";
 
 /** One peer id in one swarm. */
-export type Place = [hash: string, peer: string, complete: boolean, announcedAt: number];
+export type SwarmEntry = [hash: string, peer: string, complete: boolean, announcedAt: number];
 
 export interface State {
-  places: Place[];
+  places: SwarmEntry[];
   /** Checksums of the members to which it has sent an offer or an answer, the latest last. */
   tried: number[];
 }
 
-type TrackerSession = SessionOfGuest<State>;
-type Member = { session: TrackerSession; place: Place };
+type TrackerSession = SessionOf<State>;
+type Member = { session: GuestOf<State>; entry: SwarmEntry };
 
 // With these, the state fits an attachment.
-const MAX_PLACES = 100;
+const MAX_SWARMS = 100;
 const MAX_TRIED = 500;
 const MAX_OFFERS = 82;
 /** Over two of the longest intervals. */
@@ -37,60 +37,62 @@ const announcement = v.object({
   peer_id: id,
   event: v.nullish(v.picklist(["", "started", "completed", "update", "paused", "stopped"])),
   left: v.optional(v.unknown()),
-  offers: v.nullish(v.array(v.object({ offer_id: id, offer: v.unknown() })), []),
+  offers: v.nullish(v.array(v.unknown()), []),
 });
+const offering = v.object({ offer_id: id, offer: v.unknown() });
 const answering = v.object({ to_peer_id: id, offer_id: id, answer: v.unknown() });
 const scraping = v.object({
-  info_hash: v.nullish(v.union([id, v.pipe(v.array(id), v.maxLength(MAX_PLACES))]), []),
+  info_hash: v.nullish(v.union([id, v.pipe(v.array(id), v.maxLength(MAX_SWARMS))]), []),
 });
 
-/** By place, its last lone offer. This need not outlast hibernation, which takes longer than `ANSWER_MS`. */
-const outstanding = new WeakMap<Place, { offerId: string; to: Place; until: number }>();
+/** For each peer, its last lone offer. This need not outlast hibernation, which takes longer than `ANSWER_MS`. */
+const outstanding = new WeakMap<SwarmEntry, { offerId: string; to: SwarmEntry; until: number }>();
 
 const say = (session: TrackerSession, frame: object): void => session.write(JSON.stringify(frame));
-const checksumOf = ([hash, peer]: Place): number => crc32(toUtf8(hash + peer)) | 0;
+const checksumOf = ([hash, peer]: SwarmEntry): number => crc32(toUtf8(hash + peer)) | 0;
 
 /** The platform never reports a dead socket, and Trystero never says that it has left. */
-const isCurrent = (room: GuestRoom, place: Place): boolean => place[3] + SILENCE_MS > room.now();
+const isCurrent = (room: RoomView, entry: SwarmEntry): boolean =>
+  entry[3] + SILENCE_MS > room.now();
 
-const swarmOf = (room: GuestRoom, hash: string): Member[] =>
+const swarmOf = (room: RoomView, hash: string): Member[] =>
   room.groups
-    .members<TrackerSession>(hash)
+    .members<GuestOf<State>>(hash)
     .flatMap((session) =>
       session.state.places
-        .filter((place) => place[0] === hash && isCurrent(room, place))
-        .map((place) => ({ session, place })),
+        .filter((entry) => entry[0] === hash && isCurrent(room, entry))
+        .map((entry) => ({ session, entry })),
     );
 
 function countsOf(swarm: Member[]): { complete: number; incomplete: number } {
-  const complete = swarm.filter(({ place }) => place[2]).length;
+  const complete = swarm.filter(({ entry }) => entry[2]).length;
   return { complete, incomplete: swarm.length - complete };
 }
 
-function leave({ session, place }: Member): void {
-  const { room, state } = session;
-  state.places = state.places.filter((other) => other !== place);
-  if (state.places.some(([hash]) => hash === place[0])) session.save();
-  else room.groups.remove(session, place[0]);
+function leave(room: RoomView, { session, entry }: Member): void {
+  const { state } = session;
+  state.places = state.places.filter((other) => other !== entry);
+  if (state.places.some(([hash]) => hash === entry[0])) session.save();
+  else room.groups.remove(session, entry[0]);
 }
 
-function enter(session: TrackerSession, hash: string, peer: string): Place {
+function enter(session: TrackerSession, hash: string, peer: string): SwarmEntry {
   const { room, state } = session;
-  for (const place of state.places) if (!isCurrent(room, place)) leave({ session, place });
-  const known = swarmOf(room, hash).find(({ place }) => place[1] === peer);
-  if (known?.session === session) return known.place;
-  if (state.places.length >= MAX_PLACES) {
-    throw new SignalboxError("too_large", `A socket is in at most ${MAX_PLACES} swarms`);
+  for (const entry of state.places) if (!isCurrent(room, entry)) leave(room, { session, entry });
+  const known = swarmOf(room, hash).find(({ entry }) => entry[1] === peer);
+  if (known?.session === session) return known.entry;
+  if (state.places.length >= MAX_SWARMS) {
+    throw new SignalboxError("too_large", `A socket is in at most ${MAX_SWARMS} swarms`);
   }
   // The same peer, whose earlier socket has not been seen to close.
-  if (known) leave(known);
-  const place: Place = [hash, peer, false, room.now()];
-  state.places.push(place);
+  if (known) leave(room, known);
+  const entry: SwarmEntry = [hash, peer, false, room.now()];
+  state.places.push(entry);
   room.groups.add(session, hash);
-  return place;
+  return entry;
 }
 
-function noteTried(session: TrackerSession, other: Place): void {
+function noteTried(session: TrackerSession, other: SwarmEntry): void {
   const { state } = session;
   const checksum = checksumOf(other);
   state.tried = [...state.tried.filter((each) => each !== checksum), checksum].slice(-MAX_TRIED);
@@ -100,21 +102,24 @@ function noteTried(session: TrackerSession, other: Place): void {
 function inTurn({ state }: TrackerSession, others: Member[]): (Member & { rank: number })[] {
   const ranks = new Map(state.tried.map((checksum, index) => [checksum, index + 1]));
   return others
-    .map((member) => ({ ...member, rank: ranks.get(checksumOf(member.place)) ?? -Math.random() }))
+    .map((member) => ({ ...member, rank: ranks.get(checksumOf(member.entry)) ?? -Math.random() }))
     .sort((a, b) => a.rank - b.rank);
 }
 
 function announce(session: TrackerSession, frame: Record<string, unknown>): void {
   const { room } = session;
-  const { info_hash, peer_id, event, left, offers } = parse(announcement, frame, "announce");
+  const { info_hash, peer_id, event, left, ...given } = parse(announcement, frame, "announce");
+  // One that could never be answered is skipped, and is no reason to refuse the rest.
+  const offers = given.offers
+    .slice(0, MAX_OFFERS)
+    .flatMap((offer) => (v.is(offering, offer) ? [offer] : []));
   const answer = frame.answer ? parse(answering, frame, "answer") : undefined;
-  if (answer || offers.length) checkWritable(session);
   const common = { action: "announce", info_hash };
   if (event === "stopped") {
-    const place = session.state.places.find(
+    const entry = session.state.places.find(
       ([hash, peer]) => hash === info_hash && peer === peer_id,
     );
-    if (place) leave({ session, place });
+    if (entry) leave(room, { session, entry });
     say(session, { ...common, ...countsOf(swarmOf(room, info_hash)), interval: INTERVALS.settled });
     return;
   }
@@ -122,17 +127,17 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
   own[3] = room.now();
   own[2] ||= left === 0 || event === "completed";
   const swarm = swarmOf(room, info_hash);
-  const others = swarm.filter(({ place }) => place !== own);
+  const others = swarm.filter(({ entry }) => entry !== own);
   function handTo(member: Member | undefined, content: object): void {
-    if (!member) return;
-    noteTried(session, member.place);
-    say(member.session, { ...common, peer_id, ...content });
+    const text = JSON.stringify({ ...common, peer_id, ...content });
+    session.submit({ type: "frame", to: member ? [member.session] : [], text });
+    if (member) noteTried(session, member.entry);
   }
 
   if (answer) {
     const { to_peer_id, ...content } = answer;
     handTo(
-      others.find(({ place }) => place[1] === to_peer_id),
+      others.find(({ entry }) => entry[1] === to_peer_id),
       content,
     );
   } else {
@@ -140,29 +145,28 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
     const remembersAll = session.state.tried.length < MAX_TRIED;
     const meeting = offers.length > 0 && remembersAll && turns.some(({ rank }) => rank <= 0);
     const pace = meeting ? "meeting" : offers.length > 1 ? "settled" : "oneByOne";
+    for (const [index, { offer_id, offer }] of offers.entries()) {
+      const to = offers.length > 1 ? turns[index] : recipientOf(own, offer_id, turns, room.now());
+      handTo(to, { offer_id, offer });
+    }
     say(session, { ...common, ...countsOf(swarm), interval: INTERVALS[pace] });
-    const [lone, second] = offers;
-    if (lone && !second) handTo(recipientOf(own, lone.offer_id, turns, room.now()), lone);
-    else
-      for (const [index, offer] of offers.slice(0, MAX_OFFERS).entries())
-        handTo(turns[index], offer);
   }
   session.save();
 }
 
 /** Trystero repeats one offer until it is answered, and takes only the first answer. */
 function recipientOf(
-  own: Place,
+  own: SwarmEntry,
   offerId: string,
   turns: Member[],
   now: number,
 ): Member | undefined {
   const earlier = outstanding.get(own);
   const isRepeat = earlier?.offerId === offerId && now < earlier.until;
-  const same = isRepeat && turns.find(({ place }) => place === earlier.to);
+  const same = isRepeat && turns.find(({ entry }) => entry === earlier.to);
   if (same) return same;
   const [next] = turns;
-  if (next) outstanding.set(own, { offerId, to: next.place, until: now + ANSWER_MS });
+  if (next) outstanding.set(own, { offerId, to: next.entry, until: now + ANSWER_MS });
   return next;
 }
 
@@ -190,7 +194,6 @@ export const tracker: GuestDialect<null, State> = {
     // A client drops its socket at a frame with no action, and throws at an announce with no hash.
     if (action !== "scrape" && !(action === "announce" && named)) return;
     try {
-      checkSize(JSON.stringify(frame), session.room.limits.MAX_MESSAGE_BYTES);
       (action === "scrape" ? scrape : announce)(session, frame);
     } catch (error) {
       const { code, message } = refusalOf(error, "tracker");

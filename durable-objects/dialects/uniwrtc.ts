@@ -3,9 +3,10 @@ import { randomBytes, toHex } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { HIDDEN_LEASE_MS } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import { checkWritable, refusalOf } from "../shared/faults.ts";
-import { checkSize, parseObject } from "../shared/json.ts";
-import type { GuestDialect, SessionOfGuest } from "./dialect.ts";
+import type { GuestDialect, GuestOf, SessionOf } from "../connection/dialect.ts";
+import { refusalOf } from "../shared/faults.ts";
+import { parseObject } from "../shared/json.ts";
+import type { WireData } from "../shared/sockets.ts";
 
 export interface UniParams {
   /** With tokens on, the one id that it may choose: the token's `sub`, or "" for none. */
@@ -17,7 +18,7 @@ export interface State extends UniParams {
   session?: { id: string; createdAt: number } | undefined;
 }
 
-type UniSession = SessionOfGuest<State>;
+type UniSession = SessionOf<State>;
 type Frame = Record<string, unknown>;
 
 const idGroup = (id: string): string => `id ${id}`;
@@ -30,11 +31,14 @@ function meetingOf({ state }: UniSession): NonNullable<State["session"]> {
   return state.session;
 }
 
+const othersIn = (session: UniSession, group: string): GuestOf<State>[] =>
+  session.room.groups.members<GuestOf<State>>(group).filter((other) => other !== session);
+
 function tellMeeting(session: UniSession, type: string): void {
   const { id: peerId, session: joined } = session.state;
   if (!joined) return;
   const frame = JSON.stringify({ type, sessionId: joined.id, peerId });
-  session.room.groups.send(meetingGroup(joined.id), frame, session);
+  session.room.groups.notify(othersIn(session, meetingGroup(joined.id)), frame);
 }
 
 function setId(session: UniSession, id: string): void {
@@ -74,7 +78,7 @@ function join(session: UniSession, { sessionId }: Frame): void {
   const group = meetingGroup(checkName(sessionId, "sessionId"));
   const moves = !state.session || meetingGroup(state.session.id) !== group;
   if (moves) leave(session);
-  const others = room.groups.members<UniSession>(group).filter((other) => other !== session);
+  const others = othersIn(session, group);
   const createdAt = (state.session ?? others[0]?.state.session)?.createdAt ?? room.now();
   state.session = { id: sessionId as string, createdAt };
   room.groups.add(session, group);
@@ -83,26 +87,23 @@ function join(session: UniSession, { sessionId }: Frame): void {
   if (moves) tellMeeting(session, "peer-joined");
 }
 
-function forward(session: UniSession, frame: Frame): void {
-  checkWritable(session);
-  const { groups } = session.room;
+function forward(session: UniSession, frame: Frame, original: WireData): void {
   const group = meetingGroup(meetingOf(session).id);
+  const { targetId } = frame;
+  if (targetId && typeof targetId !== "string") throw refuse("targetId must be text");
+  const to = targetId
+    ? session.room.groups
+        .members(idGroup(`${targetId}`))
+        .filter(({ groups }) => groups?.includes(group))
+    : othersIn(session, group);
   const text = JSON.stringify({ ...frame, peerId: session.state.id });
-  if (!frame.targetId) {
-    groups.send(group, text, session);
-    return;
-  }
-  if (typeof frame.targetId !== "string") throw refuse("targetId must be text");
-  for (const target of groups.members(idGroup(frame.targetId))) {
-    if (target.groups?.includes(group)) target.write(text);
-  }
+  session.submit({ type: "frame", to, text, original });
 }
 
 const namesOwnMeeting = ({ state }: UniSession, { sessionId }: Frame): boolean =>
   (sessionId ?? state.session?.id) === state.session?.id;
 
-function chat(session: UniSession, frame: Frame): void {
-  checkWritable(session);
+function chat(session: UniSession, frame: Frame, original: WireData): void {
   const { id: sessionId } = meetingOf(session);
   if (!namesOwnMeeting(session, frame)) throw refuse("Not in that session. Join it first");
   if (!frame.text) throw refuse("A chat needs text");
@@ -112,7 +113,12 @@ function chat(session: UniSession, frame: Frame): void {
     peerId: session.state.id,
     sessionId,
   });
-  session.room.groups.send(meetingGroup(sessionId), text);
+  session.submit({
+    type: "frame",
+    to: session.room.groups.members(meetingGroup(sessionId)),
+    text,
+    original,
+  });
 }
 
 /** Only the caller's own: knowing a session's name is the right to enter it. */
@@ -122,7 +128,7 @@ function listRooms(session: UniSession): void {
   say(session, { type: "room-list", rooms: joined ? [{ ...joined, clients }] : [] });
 }
 
-const HANDLERS = new Map<unknown, (session: UniSession, frame: Frame) => void>([
+const HANDLERS = new Map<unknown, (session: UniSession, frame: Frame, original: WireData) => void>([
   ["set-id", chooseId],
   ["join", join],
   ["leave", (session, frame) => void (namesOwnMeeting(session, frame) && leave(session))],
@@ -148,11 +154,10 @@ export const uniwrtc: GuestDialect<UniParams, State> = {
 
   onFrame(session, data) {
     try {
-      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
       const frame = parseObject(data);
       const handle = HANDLERS.get(frame.type);
       if (!handle) throw refuse("Unknown message type");
-      handle(session, frame);
+      handle(session, frame, data);
     } catch (error) {
       // The client does not join its session again after a reconnect, so a mistake must not end it.
       say(session, { type: "error", ...refusalOf(error, "uniwrtc") });

@@ -1,68 +1,95 @@
-/** The `Room` object: the platform's events and storage, handed to the switchboard and the rules. */
+/** The `Room` object: the platform's events and storage, and nothing else. Its methods are a released format. */
 import { DurableObject } from "cloudflare:workers";
 import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
 import type { FeedName } from "../../protocol/feeds.ts";
 import type { Statistics } from "../../protocol/statistics.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
-import type { Answer } from "../dialects/dialect.ts";
-import { answer, type Question, type Terms, type Ticket } from "../dialects/index.ts";
-import { RoomRules } from "../rules/room-rules.ts";
-import type { Host, SqlValue } from "../rules/store.ts";
-import type { Opener } from "../sessions/polling.ts";
-import { type Entrance, heartbeatOf, Switchboard } from "../sessions/switchboard.ts";
-import { attempt, type Outcome } from "../shared/faults.ts";
+import { Connections } from "../connection/connections.ts";
+import { type Answer, type Client, jobOf } from "../connection/dialect.ts";
+import type { Opener } from "../connection/polling.ts";
+import { answer, dialectNamed, type Question, type Ticket } from "../dialects/index.ts";
+import type { Host, SqlValue } from "../log/database.ts";
+import type { Rights } from "../room/participant.ts";
+import { RoomParts } from "../room/room.ts";
+import { type AlarmClock, clockOf } from "../room/scheduler.ts";
+import { submit } from "../room/submit.ts";
+import { attempt, type Outcome, outcomeOf } from "../shared/faults.ts";
 import { ENTRANCE_HEADER } from "../shared/headers.ts";
-import { readLimits, type Variables } from "../shared/settings.ts";
-import { acceptSocket, answerHeartbeats } from "../shared/sockets.ts";
-import { restoreLostAlarm } from "./alarm.ts";
+import { readLimits, readTimeScale, type Variables } from "../shared/settings.ts";
+import { acceptSocket, answerHeartbeats, isCleanClose } from "../shared/sockets.ts";
 
-export type { Answer, Entrance, Question, Terms, Ticket };
+export type { Answer, Question, Rights, Ticket };
+
+/**
+ * What a new socket is for: a session of its own, or one poll of an HTTP session. Earlier versions would
+ * ignore a part of a `restricted` ticket, so it comes with a poll of no session, which they refuse.
+ */
+export type Entrance =
+  | { ticket: Ticket; caller?: string }
+  | { session: string; n: number; restricted?: Ticket; caller?: string };
 
 export class Room extends DurableObject<Variables> {
-  #board: Switchboard;
-  /** Until then frames need not look for the alarm. Setting it replaces this, and so voids a look under way. */
-  #alarm = { safeUntil: 0 };
+  #connections: Connections;
 
   constructor(ctx: DurableObjectState, env: Variables) {
     super(ctx, env);
-    this.#board = this.#wake();
+    this.#connections = this.#wake();
   }
 
-  override fetch(request: Request): Response {
+  override async fetch(request: Request): Promise<Response> {
     const entrance = decodeValue(
       fromBase64(request.headers.get(ENTRANCE_HEADER) ?? ""),
     ) as Entrance;
-    const outcome = attempt(() => this.#active().admit(entrance));
-    if ("error" in outcome) return Response.json(outcome, { status: 400 });
-    // It outlasts hibernation, and all the sockets of one object have the same.
-    answerHeartbeats(this.ctx, heartbeatOf(entrance));
-    const [socket, response] = acceptSocket(this.ctx);
-    outcome.value(socket);
-    return response;
+    const ticket = "ticket" in entrance ? entrance.ticket : entrance.restricted;
+    const accept = (take: (socket: WebSocket) => void): Response => {
+      const dialect = ticket && dialectNamed(ticket.dialect);
+      // It outlasts hibernation, and all the sockets of one object have the same.
+      answerHeartbeats(this.ctx, dialect?.serves === "guests" ? dialect.heartbeat : undefined);
+      const [socket, response] = acceptSocket(this.ctx);
+      take(socket);
+      return response;
+    };
+    const { session, n } = entrance as Extract<Entrance, { n: number }>;
+    const outcome = ticket
+      ? await outcomeOf(this.#join(entrance.caller, () => accept(this.#connections.admit(ticket))))
+      : attempt(() => accept(this.#active().polling.poll(session, n)));
+    return "error" in outcome ? Response.json(outcome, { status: 400 }) : outcome.value;
   }
 
-  override webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): void | Promise<void> {
-    const board = Date.now() < this.#alarm.safeUntil ? this.#board : this.#active();
-    return board.message(socket, typeof data === "string" ? data : new Uint8Array(data));
+  override webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): void {
+    const connections = this.#connections;
+    if (connections.room.scheduler.mayBeLost) this.#active();
+    const session = connections.sockets.get(socket);
+    if (session) session.receive(typeof data === "string" ? data : new Uint8Array(data));
+    else connections.polling.timedOut(socket);
   }
 
   override webSocketClose(socket: WebSocket, code: number): void {
-    this.#active().closed(socket, code);
+    const { sockets, polling } = this.#active();
+    sockets.get(socket)?.closed(isCleanClose(code));
+    polling.dropped(socket);
   }
 
   /** No close event follows this one. */
   override webSocketError(socket: WebSocket): void {
-    this.#active().closed(socket, 1006);
+    this.webSocketClose(socket, 1006);
   }
 
   override async alarm(): Promise<void> {
-    if (this.#board.rules.upkeep.run()) await this.#wipe();
+    if (this.#connections.room.scheduler.run()) await this.#wipe();
   }
 
   // Answers are encoded here, because RPC would copy the whole buffer behind each view of bytes.
 
-  openSession(ticket: Ticket & { params: Opener }): Bytes {
-    return encodeValue(this.#active().polling.open(ticket, ticket.params));
+  openSession(ticket: Ticket & { params: Opener }, caller?: string): Promise<Bytes> {
+    return this.#join(caller, () =>
+      encodeValue(this.#connections.polling.open(ticket, ticket.params)),
+    );
+  }
+
+  /** The same, under a name that earlier versions lack. */
+  openRestricted(ticket: Ticket & { params: Opener }, caller?: string): Promise<Bytes> {
+    return this.openSession(ticket, caller);
   }
 
   upload(session: string, n: number, packets: Bytes[], interrupts?: boolean): Outcome<Bytes> {
@@ -71,60 +98,70 @@ export class Room extends DurableObject<Variables> {
     );
   }
 
-  ask(question: Question): Outcome<Answer> {
-    return attempt(() => answer(this.#active().rules, question));
+  ask(question: Question, caller?: string): Promise<Outcome<Answer>> {
+    // Version 0.2's Worker has the rights of a closing page among its input.
+    const readOnly = question.readOnly ?? (question.input as Rights | null)?.readOnly;
+    const room = (): RoomParts => this.#connections.room;
+    const client: Client = {
+      get room() {
+        return room();
+      },
+      submit: (message) => submit(room(), { readOnly }, message),
+    };
+    return outcomeOf(
+      this.#active().callers.run(`${question.request} ${caller}`, answer(client, question)),
+    );
   }
 
   statistics(): Statistics {
-    const board = this.#active();
-    return { ...board.rules.statistics(), transports: board.transports() };
+    const connections = this.#active();
+    return { ...connections.room.statistics(), transports: connections.transports() };
   }
 
   deleteFromFeed(name: FeedName, seq: number | undefined): Outcome<void> {
-    return attempt(() => this.#active().rules.feeds.delete(name, seq));
+    return attempt(() => this.#active().room.feeds.delete(name, seq));
   }
 
-  /** Members come back to a new life of the room, which gives each of them a gap. */
+  /** Members come back to a new epoch of the room, which gives each of them a gap. */
   destroy(): Promise<void> {
-    this.#board.dismissAll();
+    this.#connections.dismissAll();
     return this.#wipe();
   }
 
-  /** The switchboard, for an event from outside. */
-  #active(): Switchboard {
-    const alarm = this.#alarm;
-    void restoreLostAlarm(this.ctx.storage, () => this.#board.rules.hasStorage()).then((time) => {
-      alarm.safeUntil = time;
-    });
-    return this.#board;
+  /** The connections, for an event from outside, which also looks for a lost alarm. */
+  #active(): Connections {
+    void this.#connections.room.scheduler.check();
+    return this.#connections;
   }
 
-  /** Rebuilds everything in memory from the sockets' attachments. It reads no row. */
-  #wake(): Switchboard {
-    const host = hostOf(this.ctx.storage, () => {
-      this.#alarm = { safeUntil: 0 };
-    });
-    return new Switchboard(new RoomRules(host, readLimits(this.env)), this.ctx);
+  #join<Result>(caller: string | undefined, work: () => Result): Promise<Result> {
+    return this.#active().callers.run(`join ${caller}`, jobOf(work));
+  }
+
+  /** Rebuilds everything in memory from the sockets' attachments. */
+  #wake(): Connections {
+    const room = new RoomParts(
+      hostOf(this.ctx.storage),
+      readLimits(this.env),
+      readTimeScale(this.env),
+    );
+    return new Connections(room, this.ctx, dialectNamed);
   }
 
   #wipe(): Promise<void> {
     return this.ctx.blockConcurrencyWhile(async () => {
       await this.ctx.storage.deleteAll();
-      this.#board = this.#wake();
+      this.#connections = this.#wake();
     });
   }
 }
 
-function hostOf(storage: DurableObjectStorage, onAlarmSet: () => void): Host {
+function hostOf(storage: DurableObjectStorage): Host & AlarmClock {
   return {
-    now: () => Date.now(),
+    ...clockOf(storage),
     query: <Row>(sql: string, ...values: SqlValue[]) =>
       storage.sql.exec(sql, ...values).toArray() as Row[],
     transaction: (work) => storage.transactionSync(work),
     size: () => storage.sql.databaseSize,
-    setAlarm(time) {
-      onAlarmSet();
-      void storage.setAlarm(Math.ceil(time));
-    },
   };
 }

@@ -3,11 +3,11 @@ import { DurableObject } from "cloudflare:workers";
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { SLOT_EMPTY } from "../../protocol/frames.ts";
-import { Watchers } from "../sessions/watchers.ts";
+import { Watchers } from "../connection/watchers.ts";
+import { clockOf, Scheduler } from "../room/scheduler.ts";
 import { EXPIRES_HEADER } from "../shared/headers.ts";
 import { readLimits, type Variables } from "../shared/settings.ts";
 import { acceptSocket, answerHeartbeats } from "../shared/sockets.ts";
-import { restoreLostAlarm } from "./alarm.ts";
 
 export interface SlotValue {
   v: 1;
@@ -83,6 +83,6 @@ export class Slot extends DurableObject<Variables> {
   }
 
   #keepAlarm(): void {
-    void restoreLostAlarm(this.ctx.storage, () => this.#stored() !== undefined);
+    void new Scheduler(clockOf(this.ctx.storage), () => this.#stored() !== undefined).check();
   }
 }

@@ -1,10 +1,5 @@
 /** What becomes of an error on the server: one log line, and a code that is safe to pass on. */
-import {
-  type ErrorBody,
-  isPlatformRefusal,
-  readOnlyToken,
-  SignalboxError,
-} from "../../protocol/errors.ts";
+import { type ErrorBody, isPlatformRefusal, SignalboxError } from "../../protocol/errors.ts";
 
 export const tokenExpired = (): SignalboxError =>
   new SignalboxError("token_expired", "The token has expired. Connect with a fresh one");
@@ -66,24 +61,26 @@ export function errorPacket({ code, message }: ErrorBody): string {
 /** An RPC call keeps only the message of what it throws, so refusals come back as values. */
 export type Outcome<T> = { value: T } | { error: ErrorBody };
 
+function refusalAsValue(thrown: unknown): Outcome<never> {
+  const known = thrown instanceof SignalboxError ? thrown : platformRefusal(thrown);
+  if (!known) throw thrown;
+  return { error: { code: known.code, message: known.message } };
+}
+
 export function attempt<T>(work: () => T): Outcome<T> {
   try {
     return { value: work() };
   } catch (thrown) {
-    const known = thrown instanceof SignalboxError ? thrown : platformRefusal(thrown);
-    if (!known) throw thrown;
-    return { error: { code: known.code, message: known.message } };
+    return refusalAsValue(thrown);
   }
 }
+
+export const outcomeOf = <T>(promise: Promise<T>): Promise<Outcome<T>> =>
+  promise.then((value) => ({ value }), refusalAsValue);
 
 export function unwrap<T>(outcome: Outcome<T>): T {
   if ("error" in outcome) throw new SignalboxError(outcome.error.code, outcome.error.message);
   return outcome.value;
-}
-
-/** Throws for a caller whose token lets it only read. */
-export function checkWritable({ readOnly }: { readOnly?: boolean | undefined }): void {
-  if (readOnly) throw readOnlyToken();
 }
 
 /** For an answer after which the session goes on. A fault is thrown on. */

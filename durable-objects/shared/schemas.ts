@@ -58,7 +58,12 @@ const hello: v.GenericSchema<unknown, Hello> = v.object({
   features: v.optional(v.array(tag)),
 });
 
-const numbered = { n: v.pipe(count, v.minValue(1)), prev: v.optional(count), batch: bytes };
+const numbered = {
+  n: v.pipe(count, v.minValue(1)),
+  prev: v.optional(count),
+  sentAt: v.optional(count),
+  batch: bytes,
+};
 const feed = v.object({ label: v.optional(v.string()), user: v.optional(v.string()) });
 const place = v.object({ life: tag, seq: count });
 
@@ -83,7 +88,7 @@ const frames = [
   v.object({ type: v.literal("sweep") }),
   v.object({ type: v.literal("sync"), tag: count }),
   v.object({ type: v.literal("bye") }),
-  v.object({ type: v.literal("part"), size: count, bytes }),
+  v.object({ type: v.literal("part"), size: count, at: v.optional(count), bytes }),
   v.object({ type: v.literal("probe"), tag: count }),
   v.object({ type: v.literal("echo"), tag: count }),
 ] as const;

@@ -18,6 +18,8 @@ export const LIMITS = {
   // Subscriptions rest in the socket's attachment.
   MAX_SUBSCRIPTIONS: { default: 64, min: 1, max: 128 },
   IDEMPOTENCY_TTL_SECONDS: { default: DAY, min: 1, max: 30 * DAY },
+  // About 200 keys a second, for a day.
+  MAX_IDEMPOTENCY_BYTES: { default: 4096 * MiB, min: 1, max: 8192 * MiB },
   MAX_MEMBERS: { default: 1000, min: 1, max: 10_000 },
   // `meta` travels in a header of the upgrade, and rests in the socket's attachment.
   MAX_META_BYTES: { default: 2 * KiB, min: 1, max: 4 * KiB },
@@ -55,6 +57,10 @@ export function readList(variables: Variables, name: string): string[] | undefin
     ?.split(/[\s,]+/)
     .filter(Boolean);
 }
+
+/** Tests hand this in, so that leases and polls take a part of their real time. It is no setting. */
+export const readTimeScale = (variables: Variables): number =>
+  Number(variables.SIGNALBOX_TIME_SCALE) || 1;
 
 export function readLimits(variables: Variables): Limits {
   const entries = Object.entries(LIMITS).map(([name, { default: fallback, min, max }]) => {

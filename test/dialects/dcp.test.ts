@@ -90,27 +90,19 @@ test("a vault and an agent exchange HPKE requests, by socket and by HTTP", async
     expect(await relay.http(path)).toEqual([200, { status: "ok" }]);
 });
 
-test("waiting requests, responses, nonces and the key survive a restart", async ({
-  serve,
-  relayOf,
-  keys,
-  lobby,
-}) => {
+test("responses, nonces and the key survive a restart", async ({ serve, relayOf, keys, lobby }) => {
   const server = await serve();
   const relay = relayOf(server);
-  const [answered, ...waiting] = ["z", "c", "b", "d"].map((request_id) =>
-    envelope(lobby, { request_id }),
-  );
-  await relay.post(answered);
+  const answered = envelope(lobby);
   const [first, used] = [await relay.socket("/ws"), registration(lobby, keys)];
   await first.ask("register", used);
+  await relay.post(answered);
   await first.next();
   const response = responseTo(answered);
   await first.ask("response", response);
   first.say({ type: "unregister", payload: {} });
   await first.ask("heartbeat", {});
-  for (const request of waiting) await relay.post(request);
-  expect((await first.ask("heartbeat", {}))[0]).toBe("heartbeat");
+  expect(await relay.post(envelope(lobby))).toEqual(httpRefusal(503, "RELAY_VAULT_NOT_CONNECTED"));
   await server.restart();
 
   const stranger = await relay.socket("/ws");
@@ -118,8 +110,6 @@ test("waiting requests, responses, nonces and the key survive a restart", async 
     expect(await stranger.ask("register", payload)).toEqual(refusal("RELAY_UNAUTHORIZED"));
   }
   expect(await relay.get(answered)).toEqual([200, response]);
-  const vault = await relay.vault();
-  for (const request of waiting) expect(await vault.next()).toEqual(["request", request]);
 });
 
 test("a bad signature, an old timestamp, a reused nonce and a small-order key are refused", async ({
@@ -220,12 +210,12 @@ test("requests expire, and bad ones get the relay's codes", async ({ server, rel
   for (const bad of [null, ...faults.map((fault) => envelope(lobby, fault))]) {
     expect(await relay.post(bad)).toEqual(httpRefusal(400, "RELAY_INVALID_ENVELOPE"));
   }
-  const brief = until(3000);
+  const [vault, brief] = [await relay.vault(), until(3000)];
   expect((await relay.post(brief))[0]).toBe(202);
   await sleep(Date.parse(brief.expires_at) - Date.now() + 5);
   expect(await relay.get(brief)).toEqual(httpRefusal(404, "RELAY_TIMEOUT"));
-  const vault = await relay.vault();
-  expect(await vault.ask("response", responseTo(brief))).toEqual(refusal("RELAY_TIMEOUT"));
+  await vault.next();
+  expect(await vault.ask("response", responseTo(until(3000)))).toEqual(refusal("RELAY_TIMEOUT"));
 });
 
 const isQuiet = async (vault) => expect((await vault.ask("heartbeat", {}))[0]).toBe("heartbeat");
@@ -237,50 +227,42 @@ test("a vault that reconnects is not sent a request again, and may still answer 
 }) => {
   const server = await serve();
   const relay = relayOf(server);
-  const [waited, direct] = [envelope(lobby), envelope(lobby)];
-  await relay.post(waited);
+  const [unanswered, direct] = [envelope(lobby), envelope(lobby)];
   const first = await relay.vault();
+  await relay.post(unanswered);
   await relay.post(direct);
   expect([await first.next(), await first.next()]).toEqual([
-    ["request", waited],
+    ["request", unanswered],
     ["request", direct],
   ]);
   await server.restart();
   const vault = await relay.vault();
   await isQuiet(vault);
   await vault.ask("response", responseTo(direct));
-  expect([(await relay.get(waited))[0], (await relay.get(direct))[0]]).toEqual([202, 200]);
+  expect([(await relay.get(unanswered))[0], (await relay.get(direct))[0]]).toEqual([202, 200]);
 });
 
-test("a request that has waited 15 s ends, and never runs", async ({ server, relayOf, lobby }) => {
-  const relay = relayOf(server);
-  const [agent, request, before] = [await relay.agent(), envelope(lobby), Date.now()];
-  expect((await agent.ask("request", request))[0]).toBe("ack");
-  expect(await agent.next()).toEqual(
-    refusal("RELAY_VAULT_NOT_CONNECTED", { request_id: request.request_id }),
-  );
-  expect(Date.now() - before).toBeGreaterThan(14_900);
-  const vault = await relay.vault();
-  await isQuiet(vault);
-  expect(await relay.get(request)).toEqual(httpRefusal(503, "RELAY_VAULT_NOT_CONNECTED"));
-  await relay.post(request);
-  expect(await vault.next()).toEqual(["request", request]);
-});
-
-test("a request whose agent has left does not run, and one that has expired does not run again", async ({
+test("a request for a vault that is away is refused at once, and never runs", async ({
   server,
   relayOf,
   lobby,
 }) => {
   const relay = relayOf(server);
-  const [agent, withdrawn] = [await relay.agent(), envelope(lobby)];
-  await agent.ask("request", withdrawn);
-  agent.close();
-  await agent.closed;
+  const [agent, request] = [await relay.agent(), envelope(lobby)];
+  expect(await agent.ask("request", request)).toEqual(
+    refusal("RELAY_VAULT_NOT_CONNECTED", { request_id: request.request_id }),
+  );
+  expect(await relay.post(request)).toEqual(httpRefusal(503, "RELAY_VAULT_NOT_CONNECTED"));
   const vault = await relay.vault();
   await isQuiet(vault);
-  expect((await relay.get(withdrawn))[0]).toBe(503);
+  await relay.post(request);
+  expect(await vault.next()).toEqual(["request", request]);
+  await isQuiet(vault);
+});
 
+test("a request that has expired does not run again", async ({ server, relayOf, lobby }) => {
+  const relay = relayOf(server);
+  const vault = await relay.vault();
   const brief = envelope(lobby, { expires_at: new Date(Date.now() + 3000).toISOString() });
   await relay.post(brief);
   expect(await vault.next()).toEqual(["request", brief]);

@@ -146,57 +146,58 @@ test("PeerJS: peers are listed only if that is on, and a named token takes its o
 const inSpace = (dialect, play) =>
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, {});
-    function open(params = null) {
+    async function open(params = null) {
       const frames = [];
-      const socket = server.accept(
-        (text) => frames.push(JSON.parse(text)),
-        () => {},
-      );
-      server.enter((board) => board.admit({ ticket: { dialect, params } })(socket));
-      const say = (frame) => server.enter((board) => board.message(socket, JSON.stringify(frame)));
+      const socket = await server.room.connect({ dialect, params });
+      socket.connect({ send: (text) => frames.push(JSON.parse(text)), close() {} });
+      async function say(frame) {
+        server.message(socket, JSON.stringify(frame));
+        await world.advance(25);
+      }
       return { socket, frames, say };
     }
     await play(open, world, server);
-    server.close();
+    server.storage.close();
   });
 
 test("PeerJS: an id is held while its heartbeats come, and what waits is bounded", () =>
   inSpace("peerjs", async (open, world) => {
-    const a = open({ id: "a", token: "1" });
+    const a = await open({ id: "a", token: "1" });
     await world.advance(80_000);
     a.socket.pingedAt = world.now;
     await world.advance(80_000);
-    expect(open({ id: "a", token: "2" }).frames[0].type).toBe("ID-TAKEN");
+    expect((await open({ id: "a", token: "2" })).frames[0].type).toBe("ID-TAKEN");
     await world.advance(11_000);
-    const heir = open({ id: "a", token: "2" });
-    for (const _ of range(4)) heir.say({ type: "OFFER", dst: "b", payload: "x".repeat(600_000) });
+    const heir = await open({ id: "a", token: "2" });
+    for (const _ of range(4))
+      await heir.say({ type: "OFFER", dst: "b", payload: "x".repeat(600_000) });
     expect(heir.frames.map(({ type }) => type)).toEqual(["OPEN", "EXPIRE", "EXPIRE"]);
-    await world.advance(4900);
-    expect(open({ id: "b", token: "1" }).frames).toHaveLength(3);
+    await world.advance(4800);
+    expect((await open({ id: "b", token: "1" })).frames).toHaveLength(3);
     await world.advance(10_000);
     expect(heir.frames).toHaveLength(3);
   }));
 
 test("the tracker gives each offer to somebody new, and counts only the living", () =>
   inSpace("tracker", async (open, world, server) => {
-    const others = range(5).map(() => open());
-    for (const [n, other] of others.entries()) other.say(announce(n));
+    const others = await Promise.all(range(5).map(() => open()));
+    for (const [n, other] of others.entries()) await other.say(announce(n));
     const offers = () => others.map(({ frames }) => frames.filter(({ offer }) => offer).length);
-    const newcomer = open();
-    for (const _ of range(3)) newcomer.say(announce("new", offer("repeated")));
+    const newcomer = await open();
+    for (const _ of range(3)) await newcomer.say(announce("new", offer("repeated")));
     expect(offers().sort()).toEqual([0, 0, 0, 0, 3]);
     for (const n of range(5)) {
       server.hibernate();
-      newcomer.say(announce("new", offer(n)));
+      await newcomer.say(announce("new", offer(n)));
     }
     expect(offers().sort()).toEqual([1, 1, 1, 1, 4]);
     expect(newcomer.frames.map(({ interval }) => interval)).toEqual([...Array(7).fill(10), 30]);
 
-    const returned = open();
-    returned.say(announce(0));
+    const returned = await open();
+    await returned.say(announce(0));
     expect(returned.frames[0].incomplete).toBe(6);
     await world.advance(301_000);
-    for (const peer of range(102)) returned.say(announce(`many ${peer}`));
+    for (const peer of range(102)) await returned.say(announce(`many ${peer}`));
     expect(returned.frames.slice(-3)).toMatchObject([
       { incomplete: 100 },
       ...Array(2).fill({ "failure reason": expect.stringContaining("100") }),

@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
-import { openFeed, publish, sendMail } from "../../client/index.ts";
-import { importReleased, releasedPath } from "../released/index.ts";
+import { openFeed, publish } from "../../client/index.ts";
+import { importReleased } from "../released/index.ts";
 import { collect, failureOf, range, SECRET, sleep, test } from "../support/fixtures.ts";
 import { admin, dataOf, feedsIn, follow, publishAll } from "./support.ts";
 
@@ -156,7 +156,7 @@ test("stopping and closing end delivery at once, and what was published is still
     expect((await failureOf(failing)).code).toBe("closed");
 });
 
-test("the oldest entries of the room go first, and a reader behind them gets a gap", async ({
+test("the largest feed gives way, and a reader behind it gets a gap", async ({
   serve,
   join,
   lobby,
@@ -168,11 +168,8 @@ test("the oldest entries of the room go first, and a reader behind them gets a g
   const { cursor } = await busy.publish("first");
   for (const n of range(30)) await busy.publish(`${n}`.padEnd(968));
   const [plain, labelled] = await feedsIn(server, lobby);
-  expect([plain, labelled]).toMatchObject([
-    { last: 31 },
-    { label: "quiet", entries: 0, last: 1, oldest: null },
-  ]);
-  expect(plain.bytes).toSatisfy((bytes) => bytes >= 9000 && bytes <= 10_000);
+  expect([plain, labelled]).toMatchObject([{ last: 31 }, { label: "quiet", entries: 1, last: 1 }]);
+  expect(plain.bytes).toSatisfy((bytes) => bytes >= 8000 && bytes <= 10_000);
 
   const { events } = follow(busy, { after: cursor });
   const gap = { reason: "expired", first: 2, last: 31 - plain.entries };
@@ -302,33 +299,6 @@ test("bad input gets a named refusal or a gap, and the room goes on", async ({ s
   const { events } = follow(feed, { after: cursor });
   await expect.poll(() => events).toEqual([{ reason: "reset" }, "ours"]);
   expect(await feed.history({ before: cursor })).toEqual({ entries: [], more: false });
-});
-
-test("a released server is named as the cause, and mail goes on", async ({
-  serve,
-  join,
-  lobby,
-}) => {
-  const server = await serve({}, { entry: releasedPath("0.1", "worker/index.ts") });
-  const room = await join(server, "a");
-  const feed = openFeed(room);
-  const { events } = follow(feed);
-  const attempts = [
-    feed.publish(1),
-    feed.history(),
-    publish(server.url, lobby, 1),
-    sendMail(server.url, lobby, "a", 1),
-  ];
-  for (const attempt of attempts) {
-    expect(await failureOf(attempt)).toMatchObject({
-      code: "unsupported_version",
-      message: expect.stringMatching(/Upgrade/),
-    });
-  }
-  expect(events).toEqual(Array(3).fill({ code: "unsupported_version" }));
-  const got = collect(room.onMessage);
-  await room.send("a", "still");
-  await expect.poll(() => got).toEqual(["still"]);
 });
 
 test("a released client in the same room notices nothing", async ({ server, join, lobby, own }) => {

@@ -1,8 +1,7 @@
 // Users, and what tokens let them do.
-import { describe, expect, vi } from "vitest";
+import { describe, expect } from "vitest";
 import { getPresence, joinRoom, openFeed } from "../../client/index.ts";
 import { createToken } from "../../client/token.ts";
-import { releasedPath } from "../released/index.ts";
 import { collect, failureOf, SECRET, test } from "../support/fixtures.ts";
 import { batch, openNative, openSocket } from "../support/sockets.ts";
 import { dataOf, follow } from "./support.ts";
@@ -43,18 +42,6 @@ test("a user is on presence, mail and live messages, from any number of connecti
   );
   const { messages } = await (await fetch(`${server.url}/v1/rooms/${lobby}/mail?id=later`)).json();
   expect(messages).toEqual([{ seq: 1, from: tab.id, user: "zoë", data: 2 }]);
-});
-
-test("a released server, which knows no users, is reported", async ({ serve, join }) => {
-  const logged = vi.spyOn(console, "error").mockImplementation(() => {});
-  const room = await join(await serve({}, { entry: releasedPath("0.1", "worker/index.ts") }), "a", {
-    user: "ann",
-  });
-  expect([room.user, logged.mock.calls]).toMatchObject([
-    undefined,
-    [[{ code: "unsupported_version" }]],
-  ]);
-  logged.mockRestore();
 });
 
 describe.for([{}, { WebSocket: null }])("with tokens, and %o", (transport) => {

@@ -3,15 +3,15 @@ import { globSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 
+const LAYERS = ["objects", "dialects", "connection", "room", "log"];
 const SHARED = ["durable-objects/shared", "protocol"];
 
 /** What each folder may import, beside itself. */
 const MAY_IMPORT = {
   worker: SHARED,
-  "durable-objects/objects": ["sessions", "dialects", "rules"].map(inObjects).concat(SHARED),
-  "durable-objects/sessions": ["dialects", "rules"].map(inObjects).concat(SHARED),
-  "durable-objects/dialects": [inObjects("rules"), ...SHARED],
-  "durable-objects/rules": SHARED,
+  ...Object.fromEntries(
+    LAYERS.map((name, i) => [inObjects(name), [...LAYERS.slice(i + 1).map(inObjects), ...SHARED]]),
+  ),
   "durable-objects/shared": ["protocol"],
   client: ["protocol"],
   protocol: [],
@@ -44,10 +44,28 @@ test("each folder imports only from those below it", () => {
   expect(files.flatMap(importsOf).length).toBeGreaterThan(500);
 });
 
-test("no object, session or rule imports a dialect but through the table", () => {
+test("nothing imports a dialect but through the table", () => {
   const outside = files.filter((file) => folderOf(file) !== inObjects("dialects"));
   const reached = outside.flatMap(importsOf).map(({ target }) => target);
   expect(new Set(reached.filter((target) => folderOf(target) === inObjects("dialects")))).toEqual(
-    new Set(["dialect.ts", "index.ts"].map((name) => inObjects(`dialects/${name}`))),
+    new Set([inObjects("dialects/index.ts")]),
   );
+});
+
+test("no file is part of a circle of imports, even of types", () => {
+  const graph = new Map(
+    globSync("{worker,durable-objects,client,protocol,cli}/**/*.ts").map((file) => [
+      file,
+      importsOf(file).map(({ target }) => target),
+    ]),
+  );
+  const [circles, finished] = [[], new Set()];
+  function visit(file, path) {
+    if (path.includes(file)) circles.push([...path.slice(path.indexOf(file)), file].join(" → "));
+    if (path.includes(file) || finished.has(file)) return;
+    for (const target of graph.get(file) ?? []) visit(target, [...path, file]);
+    finished.add(file);
+  }
+  for (const file of graph.keys()) visit(file, []);
+  expect(circles).toEqual([]);
 });

@@ -147,23 +147,23 @@ test.for(Object.keys(DIALECTS))(
     const [dialect] = name.split(",");
     const play = (frames) => async (world) => {
       const server = new SimulatedServer(world, {});
-      const open = (id) => {
-        const socket = server.accept(
-          () => {},
-          () => {},
-        );
-        server.enter((board) => board.admit({ ticket: { dialect, params: params(id) } })(socket));
+      const open = async (id) => {
+        const connecting = server.room.connect({ dialect, params: params(id) });
+        await world.advance(100);
+        const socket = await connecting;
+        socket.connect({ send() {}, close() {} });
         return socket;
       };
-      const bystander = open("B");
-      let socket = open("A");
+      const bystander = await open("B");
+      let socket = await open("A");
       for (const frame of frames) {
-        if (!server.sockets.has(socket)) socket = open("A");
-        await server.enter((board) => board.message(socket, frame));
+        if (socket.closed) socket = await open("A");
+        server.message(socket, frame);
+        await world.advance(100);
         server.hibernate();
       }
-      server.close();
-      expect([world.faults, server.sockets.has(bystander)]).toEqual([[], true]);
+      server.storage.close();
+      expect([world.faults, bystander.closed]).toEqual([[], false]);
     };
     return fc.assert(
       fc.asyncProperty(inputs(input), (frames) => inWorld(1, play(frames))),
@@ -177,6 +177,7 @@ test("the client takes anything, and gives only coded errors", { timeout }, () =
     "mail",
     "live",
     "gap",
+    "skip",
     "here",
     "left",
     "due",
@@ -208,7 +209,8 @@ test("the client takes anything, and gives only coded errors", { timeout }, () =
     after: 0,
     peers: [],
     due: 1000,
-    limits: { message: 99, meta: 99, batch: 99 },
+    limits: { message: 99, meta: 99, batch: 99, frames: 99 },
+    features: ["skip"],
   };
   const play = (input) => async (world) => {
     const sockets = [];

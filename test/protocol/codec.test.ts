@@ -1,8 +1,8 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { jsonOf, messagesOf } from "../../durable-objects/dialects/messages.ts";
-import { checkBatch, remaining, without } from "../../durable-objects/rules/batches.ts";
-import { merge } from "../../durable-objects/rules/ranges.ts";
+import { checkBatch, runsOf, without } from "../../durable-objects/log/batches.ts";
+import { merge } from "../../durable-objects/log/ranges.ts";
 import { whereBroken } from "../../durable-objects/shared/json-syntax.ts";
 import { parseHello, parsePacket } from "../../durable-objects/shared/schemas.ts";
 import { decodeMessage } from "../../protocol/batch.ts";
@@ -38,7 +38,8 @@ property(
     const { bytes, first, count } = without(batch(...list), 1, merge(ranges));
     expect(unpack(bytes, first).map(({ seq, data }) => [seq, data])).toEqual(kept);
     expect(count).toBe(kept.length);
-    expect(remaining(bytes, first)).toEqual(merge(kept.map(([seq]) => [seq, seq])));
+    const left = runsOf(bytes, first, [[1, Infinity]]).map(({ first, last }) => [first, last]);
+    expect(left).toEqual(merge(kept.map(([seq]) => [seq, seq])));
   },
 );
 

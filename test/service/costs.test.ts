@@ -54,7 +54,7 @@ test("a wake, a join, a send, an ack and a refusal read a few rows, in a fresh r
   console.table(Object.keys(old).map((name) => [name, fresh[name].rowsRead, old[name].rowsRead]));
   for (const name of Object.keys(old)) {
     expect(old[name].rowsRead, name).toBeLessThanOrEqual(Math.min(8, fresh[name].rowsRead + 1));
-    // A send may move one lane out of the member's row.
+    // A send may move one producer out of the member's row.
     expect(old[name].rowsWritten, name).toBeLessThanOrEqual(fresh[name].rowsWritten + 1);
     expect(old[name].bytesWritten, name).toBeLessThan(3000);
   }
@@ -100,7 +100,8 @@ test.for([
         await member.ask("acked", ack(n * each + 1, (n + 1) * each));
     });
     console.log({ batch: whole.length, bytesWritten, bytesRead });
-    expect(bytesWritten).toBeLessThan(2.2 * whole.length + 400 * pieces);
+    // Each piece writes the member's row.
+    expect(bytesWritten).toBeLessThan(2.2 * whole.length + 550 * pieces);
     expect(bytesRead).toBeLessThan(7 * whole.length + 400 * pieces);
 
     await server.evict(`room:${lobby}`);

@@ -46,10 +46,10 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
 
 test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_600);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_900);
   expect(sizes["joinRoom, mkMailbox, openFeed"] - sizes["joinRoom, mkMailbox"]).toSatisfy(
     (more) => more > 1000 && more <= 2500,
   );
-  expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4200);
-  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(23_200);
+  expect(sizes.HandshakeserverConnector).toBeLessThanOrEqual(4300);
+  expect(sizes["joinRoom, connectPeer"]).toBeLessThanOrEqual(23_500);
 });

@@ -1,7 +1,7 @@
 // Changes of presence in a room that is large enough to gather them.
 import { expect, test } from "vitest";
 import { joinRoom } from "../../client/index.ts";
-import { Bulletin } from "../../durable-objects/dialects/native/bulletin.ts";
+import { PresenceBatcher } from "../../durable-objects/room/presence-batcher.ts";
 import { collect, range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
@@ -72,7 +72,7 @@ test("changes that never stop disconnect nobody", () =>
   inWorld(1, async (world) => {
     const join = joinerOf(world, new SimulatedServer(world, {}));
     const [a, b] = [await join("a"), await join("b")];
-    world.replace(Bulletin.prototype, "waitMs", () => 500);
+    world.replace(PresenceBatcher.prototype, "waitMs", () => 500);
     const downs = collect(b.room.onDown);
     for (const n of range(8000)) {
       a.room.setMeta(n);
@@ -89,7 +89,7 @@ test.for([0, 500])(
       const join = joinerOf(world, new SimulatedServer(world, {}));
       const [slow, a, b] = [await join("slow"), await join("a"), await join("b")];
       await world.advance(100);
-      world.replace(Bulletin.prototype, "waitMs", () => ms);
+      world.replace(PresenceBatcher.prototype, "waitMs", () => ms);
       slow.network.down.bytesPerMs = 10;
       const events = collect(slow.room.onPresence);
       a.room.broadcast(new Uint8Array(300_000));

@@ -41,6 +41,14 @@ export const FAULTS = {
       if (world.chance(0.5)) network.cut();
     },
   },
+  "a dropped message": {
+    weight: 1.5,
+    strike(history, run) {
+      // Earlier versions do not notice, and nor does a client that one of them has welcomed.
+      if (history.versions.length > 1) return;
+      run.network.drops[history.world.pick(["up", "down", "down"])] = 1 + history.world.int(4);
+    },
+  },
   "a slow link": {
     weight: 0.6,
     strike({ world }, { network }) {
@@ -100,6 +108,8 @@ export const FAULTS = {
       history.world.after(history.world.int(60), () => history.feeds.delete(true));
     },
   },
+  "a backup": { weight: 1, all: true, strike: (history) => history.backUp() },
+  "a restore": { weight: 0.8, all: true, strike: (history) => history.restore() },
   "a wipe": {
     weight: 0.4,
     all: true,

@@ -1,5 +1,5 @@
 // The feeds of one history: who published and read what, and the promise that they must keep.
-import { keyOf, placeOf } from "../../protocol/feeds.ts";
+import { keyOf, positionOf } from "../../protocol/feeds.ts";
 
 export const USERS = ["ann", "bo"];
 const NAMES = [{}, {}, {}, { label: "x" }, { user: "ann" }];
@@ -11,8 +11,9 @@ export class FeedLedger {
   entries = [];
   readers = [];
   counts = { entriesRead: 0, feedGaps: 0, pages: 0 };
-  /** The copies by their cursors. */
-  #stored = new Map();
+  #copies = [];
+  /** The copies whose cursors have been given out, by those. */
+  #cursors = new Map();
   #unansweredPages = new Set();
   #world;
   #server;
@@ -56,12 +57,12 @@ export class FeedLedger {
   subscribe(run) {
     const world = this.#world;
     const name = world.pick(NAMES);
-    const cursor = world.pick([...this.#stored.keys(), undefined]);
+    const cursor = world.pick([...this.#cursors.keys(), undefined]);
     const options = world.pick([{}, {}, { last: 3 }, { last: Infinity }, { after: cursor }]);
     const reader = {
       run,
       name,
-      place: options.after && placeOf(options.after),
+      place: this.#cursors.get(options.after),
       foreign: options.after !== undefined,
       seen: new Set(),
       gaps: [],
@@ -86,7 +87,7 @@ export class FeedLedger {
     const world = this.#world;
     const name = world.pick(NAMES);
     const feed = this.#open(run, name);
-    const before = world.chance(0.5) ? world.pick([...this.#stored.keys()]) : undefined;
+    const before = world.chance(0.5) ? world.pick([...this.#cursors.keys()]) : undefined;
     const limit = 1 + world.int(8);
     const gaps = [];
     feed.onGap((gap) => gaps.push(gap));
@@ -95,7 +96,7 @@ export class FeedLedger {
       this.counts.pages++;
       this.#check(entries.length <= limit, "a page is too long");
       this.#check(!more || gaps.length || entries.length === limit, "a page is short");
-      const next = before && entries.length ? [placeOf(before).seq] : [];
+      const next = before && entries.length ? [positionOf(before).seq] : [];
       const numbers = [...entries.map(({ seq }) => seq), ...next];
       entries.forEach(({ data, ...info }, index) => {
         this.#identify(run, name, data, info);
@@ -145,9 +146,11 @@ export class FeedLedger {
       (copy.entry.run === run && copy.entry.n >= reader.firstOwn && !reader.foreign) ||
       (copy.at > reader.owedFrom && !reader.foreign) ||
       (place?.life === copy.life && place.seq < copy.seq);
+    // Not promised: that a gap begins early enough, if a restored feed was trimmed past its reader.
+    const begins = (first) => first <= copy.seq || (copy.restores && !this.#isKept(copy));
     const covers = ({ reason, first, last, at }) =>
       at >= copy.at &&
-      (reason === "reset" ? !this.#isKept(copy) : first <= copy.seq && copy.seq <= last);
+      (reason === "reset" ? !this.#isKept(copy) : begins(first) && copy.seq <= last);
     // Not promised: that a transient member is told of a wipe before it has had anything.
     const hadAny = [...seen].some(({ life }) => life === copy.life);
     const excused = run.options.includes("transient") && !hadAny && copy.wipes < this.#server.wipes;
@@ -155,11 +158,12 @@ export class FeedLedger {
   }
 
   #store(entry, name, { life, seq, at }) {
-    const copy = { entry, life, seq, at, wipes: this.#server.wipes };
+    const { wipes, restores } = this.#server;
+    const copy = { entry, life, seq, at, wipes, restores, previous: this.#copyAt(life, seq - 1) };
     this.#check(keyOf(name) === keyOf(entry.name), `entry ${entry.n} went astray`);
     // A feed that is dropped takes its record of repeats with it. The record of keys is the room's.
-    const twice = entry.copies.some((other) =>
-      entry.run ? other.life === life : other.wipes === copy.wipes,
+    const twice = entry.copies.some(
+      (other) => !other.lost && (entry.run ? other.life === life : other.wipes === wipes),
     );
     this.#check(!twice, `entry ${entry.n} was stored twice`);
     const overtaken = this.#copiesOf(name).find(
@@ -170,26 +174,21 @@ export class FeedLedger {
         other.entry.n > entry.n,
     );
     this.#check(!overtaken, `entry ${entry.n} was overtaken`);
-    this.#check(!this.#stored.has(`${life}.${seq}`), "a number was given twice");
-    this.#stored.set(`${life}.${seq}`, copy);
+    this.#check(!this.#copyAt(life, seq), "a number was given twice");
+    this.#copies.push(copy);
     entry.copies.push(copy);
   }
 
   #accept(entry, { seq, cursor }) {
-    const copy = this.#stored.get(cursor);
-    this.#check(
-      copy?.entry === entry && copy.seq === seq,
-      `entry ${entry.n} was given the wrong place`,
-    );
+    this.#check(this.#copyOf(entry, seq, cursor), `entry ${entry.n} was given the wrong place`);
     this.#check(!entry.run?.readOnly, "a read-only token published");
     entry.settled = true;
   }
 
   #identify(run, name, { n }, { from, user, seq, time, cursor }) {
-    const copy = this.#stored.get(cursor);
-    const { entry } = copy ?? {};
-    const right =
-      entry?.n === n && keyOf(entry.name) === keyOf(name) && copy.seq === seq && copy.at === time;
+    const entry = this.entries[n];
+    const copy = this.#copyOf(entry, seq, cursor, time);
+    const right = copy && keyOf(entry.name) === keyOf(name);
     this.#check(
       right && entry.from === from && entry.user === user,
       `entry ${n} is not what was stored`,
@@ -204,6 +203,8 @@ export class FeedLedger {
     const follows =
       !place || ((place.life ?? copy.life) === copy.life && place.seq + 1 === copy.seq);
     this.#check(follows, `entry ${data.n} came out of turn`);
+    const continues = !place?.entry || copy.previous === place;
+    this.#check(continues, `entry ${data.n} came before the gap for a restore`);
     this.#check(!reader.stopped, "a subscription went on after its end");
     reader.place = copy;
     reader.seen.add(copy);
@@ -216,14 +217,16 @@ export class FeedLedger {
     this.counts.feedGaps++;
     reader.gaps.push({ ...gap, at: this.#world.now });
     if (gap.reason === "reset") {
-      const caused = reader.foreign || this.#server.wipes || this.#server.storage.dropped;
+      const { wipes, restores, storage } = this.#server;
+      const caused = reader.foreign || wipes || restores || storage.dropped;
       this.#check(caused, "a reset, though no feed was lost");
       reader.owedFrom = Math.min(reader.owedFrom, this.#world.now);
       reader.place = undefined;
       return;
     }
     this.#check(!place || place.seq + 1 === gap.first, "a gap came out of turn");
-    const last = this.#stored.get(`${place?.life}.${gap.last}`);
+    // A gap that was on its way at a restore may name what has come back.
+    const last = !this.#server.restores && this.#copyAt(place?.life, gap.last);
     this.#check(!last || !this.#isKept(last), "a gap, for an entry that is kept");
     reader.place = { life: place?.life, seq: gap.last };
   }
@@ -233,7 +236,28 @@ export class FeedLedger {
   }
 
   #copiesOf(name) {
-    return [...this.#stored.values()].filter(({ entry }) => keyOf(entry.name) === keyOf(name));
+    return this.#copies.filter(({ entry, lost }) => !lost && keyOf(entry.name) === keyOf(name));
+  }
+
+  #copyAt(life, seq) {
+    return this.#copies.find((copy) => copy.life === life && copy.seq === seq && !copy.lost);
+  }
+
+  /** The copy that a cursor stands for. Each has one cursor, which is no other's. */
+  #copyOf(entry, seq, cursor, time) {
+    const copy =
+      this.#cursors.get(cursor) ??
+      entry.copies.findLast(
+        (each) =>
+          cursor.startsWith(each.life) &&
+          each.seq === seq &&
+          !each.cursor &&
+          [each.at, undefined].includes(time),
+      );
+    const isRight = copy?.entry === entry && copy.seq === seq && (time ?? copy.at) === copy.at;
+    if (!isRight || positionOf(cursor).seq !== seq) return undefined;
+    this.#cursors.set(cursor, Object.assign(copy, { cursor }));
+    return copy;
   }
 
   #add(name, fields) {
@@ -245,7 +269,9 @@ export class FeedLedger {
   #open(run, name, onRefusal) {
     const feed = run.client.openFeed(run.room, name);
     feed.onError((error) => {
-      this.#check(REFUSALS.test(error.code), error.cause ?? error.message);
+      // A feed that has made way for another takes with it what it knew of repeats.
+      const unknown = error.code === "gap" && this.#server.storage.dropped;
+      this.#check(unknown || REFUSALS.test(error.code), error.cause ?? error.message);
       onRefusal?.();
     });
     return feed;

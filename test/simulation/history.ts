@@ -1,7 +1,10 @@
 // One history: real clients and the room's real rules, under faults drawn from a seed.
 import assert from "node:assert/strict";
 import * as today from "../../client/index.ts";
-import { Bulletin } from "../../durable-objects/dialects/native/bulletin.ts";
+import { Budget } from "../../durable-objects/connection/budget.ts";
+import { Memory } from "../../durable-objects/connection/memory.ts";
+import { batchCache } from "../../durable-objects/log/batch-cache.ts";
+import { PresenceBatcher } from "../../durable-objects/room/presence-batcher.ts";
 import { importReleased, RELEASES } from "../released/index.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { FeedLedger, USERS } from "./feeds.ts";
@@ -25,6 +28,8 @@ const MIXTURES = [
 const LABEL = "side";
 const STEPS = 50;
 const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
+
+const isKept = ({ lost }) => !lost;
 
 class History {
   runs = [];
@@ -59,7 +64,14 @@ class History {
     this.server.inflation = world.pick([1, 1, 10_000]);
     // Three members are no crowd, so some rooms are made to gather changes of presence all the same.
     if (world.chance(0.4))
-      world.replace(Bulletin.prototype, "waitMs", () => world.pick([0, 50, 500]));
+      world.replace(PresenceBatcher.prototype, "waitMs", () => world.pick([0, 50, 500]));
+    // Nor do three members have much work or many batches, so some rooms are given less time and memory.
+    if (world.chance(0.3)) {
+      world.replace(Budget, "slice", 10);
+      world.replace(Budget, "unitsPerMs", world.pick([0.2, 2]));
+    }
+    if (world.chance(0.3)) world.replace(batchCache, "maxBytes", 0);
+    if (world.chance(0.3)) world.replace(Memory.prototype, "canSpare", () => false);
     this.transience = world.pick([0, 0, 0.5, 1]);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);
@@ -77,6 +89,9 @@ class History {
     // While two runs contend for an id, the cursor of neither speaks for the other.
     const rival = this.living().some((other) => other.id === id);
     const run = { id, network, deliveredUpTo, aborter, rival, machine: new Machine() };
+    /** The messages that it has had since its last reset. */
+    run.seen = new Set();
+    run.restores = server.restores;
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
@@ -193,7 +208,27 @@ class History {
     }
     run.ended = true;
     run.aborter.abort();
-    this.start(run.id, !run.rival && this.world.chance(0.5) ? cursor : undefined);
+    // Not promised: that a bare number is judged rightly after a restore.
+    const isSafe = !run.rival && run.restores === this.server.restores;
+    this.start(run.id, isSafe && this.world.chance(0.5) ? cursor : undefined);
+  }
+
+  /** Every copy of a message or an entry that has ever been stored. */
+  copies = () => [...this.ledger.messages, ...this.feeds.entries].flatMap(({ copies }) => copies);
+
+  backUp() {
+    this.backup = { ...this.server.backUp(), kept: new Set(this.copies().filter(isKept)) };
+  }
+
+  /** What was stored since the backup is lost, and what has been deleted since is back. */
+  restore() {
+    const { backup, server, world } = this;
+    // Earlier versions do not notice. Nor can version 0.1's client say that it is the newer.
+    if (backup?.wipes !== server.wipes || server.version !== "today") return;
+    if (this.versions.includes("0.1")) return;
+    if (this.runs.some((run) => run.deliveredUpTo && !run.room)) return;
+    for (const copy of this.copies()) copy.lost = !backup.kept.has(copy);
+    server.restore(backup, 1 + world.int(3000));
   }
 
   step() {
@@ -245,8 +280,11 @@ class History {
     network.online = true;
     const httpOnly = options.includes("WebSocket");
     const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
-    // Version 0.1 never finds out that a socket has passed only its heartbeats.
-    if (released && (network.middlebox.up || network.hasDropped)) network.cut();
+    // Earlier versions may never find out that a socket has passed only its heartbeats.
+    if (version !== "today" && network.middlebox.up) network.cut();
+    // A message that was dropped is missed only when another follows it.
+    if (network.hasDropped) network.cut();
+    network.drops = { up: 0, down: 0 };
     if (released || blocksAll) network.middlebox = {};
   }
 
@@ -318,6 +356,7 @@ export const runHistory = (seed) =>
         accepted: count(({ accepted }) => accepted),
         handled: count(({ accepted, handled }) => accepted && handled),
         wipes: history.server.wipes,
+        restores: history.server.restores,
         ...history.feeds.counts,
         pairs: history.pairs,
       };

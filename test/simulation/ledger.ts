@@ -25,10 +25,10 @@ export class Ledger {
     server.storage.onMail = ({ seq, data }) => {
       const { copies } = this.messages[data.n];
       this.#check(
-        !copies.some(({ wipes }) => wipes === server.wipes),
+        !copies.some(({ wipes, lost }) => wipes === server.wipes && !lost),
         `message ${data.n} was stored twice`,
       );
-      copies.push({ wipes: server.wipes, seq, at: world.now });
+      copies.push({ wipes: server.wipes, restores: server.restores, seq, at: world.now });
     };
   }
 
@@ -77,16 +77,24 @@ export class Ledger {
       message.copies.some((copy) => copy.seq === seq),
       `message ${n} has the wrong number`,
     );
+    message.seenBy.add(run);
+    if (label && run.heldThroughRestore) return message;
     // A wipe takes the record of repeats with it, so what was unconfirmed then is stored once more.
     if (message.copies.length === 1) {
-      this.#check(!message.seenBy.has(run), `a running client saw message ${n} twice`);
-      const [{ wipes }] = message.copies;
+      this.#check(!run.seen.has(message), `a running client saw message ${n} twice`);
+      const [own] = message.copies;
+      const { wipes } = own;
       for (const other of this.messages) {
         if (other.to !== message.to || other.label !== label) continue;
-        const copy = other.copies.find((each) => each.wipes === wipes);
+        const copy = other.copies.find((each) => each.wipes === wipes && !each.lost && !own.lost);
         if (other.run === message.run && other.n > n && other.copies.length === 1) {
-          this.#check(!other.seenBy.has(run), `message ${other.n} overtook ${n}`);
+          this.#check(!run.seen.has(other), `message ${other.n} overtook ${n}`);
         }
+        const hasReadPast = other.copies.every((each) => each.lost && each.restores < own.restores);
+        this.#check(
+          !(hasReadPast && run.seen.has(other)),
+          `message ${n} came before the gap for a restore`,
+        );
         if (copy?.seq < seq && !other.seenBy.size) {
           this.#check(
             this.#expired(other, copy),
@@ -97,16 +105,22 @@ export class Ledger {
       if (run.wipes !== undefined && wipes > run.wipes)
         this.#check(false, `message ${n} came before the gap for a wipe`);
     }
-    message.seenBy.add(run);
+    run.seen.add(message);
     return message;
   }
 
   gap(run, gap) {
-    if (gap.reason === "reset") return this.#check(this.#server.wipes > 0, "a reset, with no wipe");
+    const { wipes, restores } = this.#server;
+    if (gap.reason === "reset" && restores) {
+      run.seen.clear();
+      // Mail that waits for a listener is handed over after this gap, and may then come again.
+      run.heldThroughRestore ||= !run.listening;
+    }
+    if (gap.reason === "reset") return this.#check(wipes || restores, "a reset, with no wipe");
     const stale = ({ seq, at }) => seq === gap.last && at + this.#ttlMs <= this.#world.now;
     const caused = this.messages.some(({ to, copies }) => to === run.id && copies.some(stale));
     this.#check(caused, "a gap, though nothing had expired");
-    this.#gaps.push({ ...gap, to: run.id, wipes: run.wipes });
+    this.#gaps.push({ ...gap, to: run.id, wipes: run.wipes, at: this.#world.now });
   }
 
   /** An accepted message that has not been handled, and for which nothing says why. */
@@ -114,7 +128,7 @@ export class Ledger {
     return this.messages.find((message) => {
       if (!message.accepted || message.handled) return false;
       const copy = message.copies.at(-1);
-      if (copy.wipes !== this.#server.wipes) return false;
+      if (copy.wipes !== this.#server.wipes || copy.lost) return false;
       return !this.#expired(message, copy) && !this.#cutShort(message, copy);
     });
   }
@@ -129,10 +143,10 @@ export class Ledger {
     return seenBy.size > 0 && this.#cursors.some((each) => each.wipes < wipes && covers(each.run));
   }
 
-  #expired({ to }, { wipes, seq }) {
-    return this.#gaps.some(
-      (gap) => gap.to === to && gap.wipes === wipes && gap.first <= seq && seq <= gap.last,
-    );
+  #expired({ to }, { wipes, seq, at }) {
+    return this.#gaps
+      .filter((gap) => gap.to === to && gap.wipes === wipes && gap.at >= at)
+      .some(({ first, last }) => first <= seq && seq <= last);
   }
 
   /** Collected, not thrown: the client would catch an exception from a handler. */
@@ -144,7 +158,7 @@ export class Ledger {
   verifyCounts({ mail: { bytes } }) {
     const { storage } = this.#server;
     assert.equal(bytes, storage.total("mail").bytes, "the mailboxes are miscounted");
-    assert.equal(storage.state()?.census?.bytes ?? bytes, bytes, "the room is miscounted");
+    assert.equal(storage.state()?.mail.usage?.bytes ?? bytes, bytes, "the room is miscounted");
   }
 
   verify() {

@@ -42,6 +42,8 @@ export class Network {
   middlebox = {};
   up = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
   down = { bytesPerMs: Infinity, latencyMs: 1, queueBytes: 0 };
+  /** Each way, which of the next WebSocket messages is dropped: 1 for the very next. */
+  drops = { up: 0, down: 0 };
   /** A middlebox has swallowed a frame. */
   hasDropped = false;
   /** The next join reaches the room, but nothing comes back. */
@@ -161,7 +163,8 @@ export class Network {
     });
     const counts = { up: 0, down: 0 };
     const pass = (way, data, deliver) => {
-      const fate = middlebox[way]?.(data, counts[way]++) ?? "pass";
+      const dropped = this.drops[way]-- === 1;
+      const fate = dropped ? "drop" : (middlebox[way]?.(data, counts[way]++) ?? "pass");
       this.hasDropped ||= fate === "drop";
       if (fate === "kill") this.#kill(link);
       if (fate === "pass") link[way].carry(deliver, data.length);

@@ -1,7 +1,9 @@
 // Times on bad networks, held to on the simulation's clock.
 import { describe, expect, test } from "vitest";
 import { joinRoom } from "../../client/index.ts";
-import { Outflow } from "../../durable-objects/sessions/outflow.ts";
+import { Memory } from "../../durable-objects/connection/memory.ts";
+import { SendQueue } from "../../durable-objects/connection/send-queue.ts";
+import { Meter } from "../../durable-objects/log/meter.ts";
 import { collect, range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
@@ -74,21 +76,19 @@ describe.for([{}, { WebSocket: null }])("with %j", (via) => {
       expect([a.got.length, a.downs]).toEqual([9, []]);
     }));
 
-  test.for(["up", "down"])(
-    "with an object of version 0.1, which takes no parts, it still gets %s",
-    (way) =>
-      inWorld(1, async (world) => {
-        const server = new SimulatedServer(world, {}, "0.1");
-        const slow = await join(world, server, "slow", {
-          link: { ...SLOW, bytesPerMs: 32 },
-          ...via,
-        });
-        const fast = await join(world, server, "fast");
-        fast.room.onPresence(() => {});
-        const [from, to] = way === "up" ? [slow, fast] : [fast, slow];
-        from.room.send(to.room.id, new Uint8Array(MiB / 2));
-        expect(await timeUntil(world, () => to.got.length)).toBeLessThan(300_000);
-      }),
+  test.for(["up", "down"])("with an object of version 0.2, it still gets %s", (way) =>
+    inWorld(1, async (world) => {
+      const server = new SimulatedServer(world, {}, "0.2");
+      const slow = await join(world, server, "slow", {
+        link: { ...SLOW, bytesPerMs: 32 },
+        ...via,
+      });
+      const fast = await join(world, server, "fast");
+      fast.room.onPresence(() => {});
+      const [from, to] = way === "up" ? [slow, fast] : [fast, slow];
+      from.room.send(to.room.id, new Uint8Array(MiB / 2));
+      expect(await timeUntil(world, () => to.got.length)).toBeLessThan(300_000);
+    }),
   );
 });
 
@@ -128,25 +128,27 @@ test.for([
   ["never read", Infinity, 1],
   ["take 100 s for each MiB", 100_000, 0],
 ])(
-  "sockets that %s, and fill the runtime's queues, restart the object %i times",
+  "sockets that $0, and fill the runtime's queues, restart the object $2 times",
   ([, ms, restarts]) =>
     inWorld(1, async (world) => {
       const aborts = [];
-      const outflow = new Outflow(() => world.now, { abort: () => aborts.push(world.now) });
-      const outlet = (drainMs) => {
+      const memory = new Memory({ id: "a", abort: () => aborts.push(world.now) }, () => world.now);
+      const queue = (drainMs) => {
         let held = 0;
         const send = ({ length }) => {
           held += length;
           if (drainMs < Infinity) world.after(drainMs, () => (held -= length));
         };
-        return { pipe: { send, buffered: () => held }, onBacklog() {}, onOverrun() {} };
+        const events = { onBusy() {}, onSpace() {}, onOverrun: () => made.close() };
+        const made = new SendQueue({ send, buffered: () => held }, memory, new Meter(), events);
+        return made;
       };
       const large = new Uint8Array(MiB);
-      for (const _ of range(25)) outflow.write(outlet(ms), large);
+      for (const _ of range(25)) queue(ms).write({ data: large });
       // Small frames that get through show nothing about the jam.
-      const chatty = outlet(10);
+      const chatty = queue(10);
       for (const _ of range(28)) {
-        for (const _ of range(3)) outflow.write(chatty, new Uint8Array(5000));
+        for (const _ of range(3)) chatty.write({ data: new Uint8Array(5000) });
         await world.advance(5000, () => aborts.length);
         if (aborts.length) break;
       }
@@ -155,9 +157,9 @@ test.for([
 );
 
 describe("on a slow link", () => {
-  const inRoom = (run, version) => () =>
+  const inRoom = (run) => () =>
     inWorld(1, async (world) => {
-      const server = new SimulatedServer(world, {}, version);
+      const server = new SimulatedServer(world, {});
       await run(world, (id, how) => join(world, server, id, how));
     });
 
@@ -188,6 +190,23 @@ describe("on a slow link", () => {
     })(),
   );
 
+  test.for(["upload", "download"])("members who %s hold up no quicker link", (way) =>
+    inRoom(async (world, enter) => {
+      const [a, b] = [await enter("a"), await enter("b", { link: { bytesPerMs: 1000 } })];
+      const ends = [];
+      for (const i of range(14)) ends.push(await enter(`slow${i}`, { link: SLOW }));
+      for (const { room } of ends) {
+        if (way === "upload") room.send("nobody", new Uint8Array(MiB));
+        else a.room.send(room.id, new Uint8Array(MiB));
+      }
+      for (const [n, ms] of [5000, 60_000].entries()) {
+        await world.advance(ms);
+        b.room.send("b", new Uint8Array(MiB));
+        expect(await timeUntil(world, () => b.got.length > n)).toBeLessThan(3000);
+      }
+    })(),
+  );
+
   test.for([30_000, 60_000])("large mail passes a proxy that ends sockets at %i ms", (lifeMs) =>
     inRoom(async (world, enter) => {
       const slow = await enter("slow", { link: SLOW, middlebox: { lifeMs } });
@@ -214,7 +233,7 @@ describe("on a slow link", () => {
   );
 
   test(
-    "steady mail from version 0.1 is a sign of life",
+    "steady mail is a sign of life",
     inRoom(async (world, enter) => {
       const [slow, fast] = [await enter("slow", { link: SLOW }), await enter("fast")];
       for (const _ of range(40)) {
@@ -223,6 +242,6 @@ describe("on a slow link", () => {
       }
       await timeUntil(world, () => slow.got.length === 40);
       expect([slow.got.length, slow.downs]).toEqual([40, []]);
-    }, "0.1"),
+    }),
   );
 });

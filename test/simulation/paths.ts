@@ -209,8 +209,8 @@ class PathHistory {
         "a flushed message was lost in silence",
       );
       const senderStayed = ({ run }) => !run.ended && !this.mesh && !had("reopen");
-      // Not promised: more than a gap, for a large message whose deaf reader left while its sender was cut off.
-      const mayBeGap = ({ large }) => large && told && had("rough") && had("deaf end");
+      // Not promised: more than a gap, for a large message whose reader was deaf or crashed while its sender was cut off.
+      const mayBeGap = ({ large }) => large && told && had("rough") && had("deaf end", "crash");
       complain(
         !lost.some((each) => senderStayed(each) && !mayBeGap(each)),
         "a message was lost though its sender stayed",

@@ -1,9 +1,9 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { openFeed } from "../../client/index.ts";
-import { Mailboxes } from "../../durable-objects/rules/mailboxes.ts";
-import { Receipts } from "../../durable-objects/rules/receipts.ts";
-import { Seating } from "../../durable-objects/rules/seating.ts";
+import { Producers } from "../../durable-objects/log/producers.ts";
+import { Joining } from "../../durable-objects/room/joining.ts";
+import { Mailboxes } from "../../durable-objects/room/mailboxes.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
@@ -93,18 +93,14 @@ test("a seed repeats its history", async () => {
 });
 
 test("it catches broken repeat detection", async () => {
-  const { place } = Receipts.prototype;
-  vi.spyOn(Receipts.prototype, "place").mockImplementation(function (...args) {
-    return place.apply(this, args).replace("repeat", "next");
-  });
+  vi.spyOn(Producers.prototype, "find").mockReturnValue(undefined);
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*stored twice/s);
 });
 
 test("it catches a broken resume cursor", async () => {
-  const { numbering } = Mailboxes.prototype;
-  vi.spyOn(Mailboxes.prototype, "numbering").mockImplementation(function (member) {
-    const found = numbering.call(this, member);
-    return { ...found, floor: Math.min(found.last, found.floor + 1) };
+  const { follow } = Mailboxes.prototype;
+  vi.spyOn(Mailboxes.prototype, "follow").mockImplementation(function (session, after) {
+    follow.call(this, session, after + 1);
   });
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(
     /^Seed \d+.*(lost in silence|before the gap)/s,
@@ -112,14 +108,14 @@ test("it catches a broken resume cursor", async () => {
 });
 
 test("it catches a transient member whose life repeats after a wipe", async () => {
-  const { join } = Seating.prototype;
-  vi.spyOn(Seating.prototype, "join").mockImplementation(function (session, claim) {
+  const { join } = Joining.prototype;
+  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim) {
     const { getRandomValues } = crypto;
     // The life is then the same for as long as the client is.
     if (claim.cursor.transient)
       crypto.getRandomValues = (bytes) => bytes.map((_, i) => claim.client.charCodeAt(i));
     try {
-      join.call(this, session, claim);
+      return join.call(this, session, claim);
     } finally {
       crypto.getRandomValues = getRandomValues;
     }
@@ -130,9 +126,9 @@ test("it catches a transient member whose life repeats after a wipe", async () =
 });
 
 test("it catches an older client that evicts a newer", async () => {
-  const { join } = Seating.prototype;
-  vi.spyOn(Seating.prototype, "join").mockImplementation(function (session, claim) {
-    join.call(this, session, { ...claim, since: Infinity });
+  const { join } = Joining.prototype;
+  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim) {
+    return join.call(this, session, { ...claim, since: Infinity });
   });
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*older client evicted/s);
 });

@@ -9,10 +9,12 @@ export const SPENT = "Exceeded allowed rows written in Durable Objects free tier
 export class SimulatedServer {
   storage = new Storage();
   /** What the Worker calls. */
-  room = new RoomStub(() => this.#stub);
+  room = new RoomStub(() => this.#stub, "an address");
   /** How many times the room has been wiped, and how often its alarm has run. */
   wipes = 0;
   alarms = 0;
+  /** How many times it has been put back to an earlier copy. */
+  restores = 0;
   up = true;
   /** Each byte that a socket has queued counts as this many, so that small histories meet the budget. */
   inflation = 1;
@@ -76,6 +78,19 @@ export class SimulatedServer {
     this.restart = this.#world.after(downMs, () => {
       this.up = true;
     });
+  }
+
+  /** A copy of the room as it is now, such as the platform's own recovery keeps. */
+  backUp() {
+    return { tables: this.storage.serialize(), alarmAt: this.alarmAt, wipes: this.wipes };
+  }
+
+  restore({ tables, alarmAt }, downMs) {
+    this.storage.open(tables);
+    clearTimeout(this.#alarm);
+    if (alarmAt !== null) this.#setAlarm(alarmAt);
+    this.restores++;
+    this.crash(downMs);
   }
 
   /** What curl does. Gives the answer's JSON. */

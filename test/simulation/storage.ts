@@ -46,10 +46,12 @@ export class Storage {
   exec(sql, values) {
     if (sql.startsWith("SELECT")) return this.query(sql, ...values);
     this.beforeWrite(sql);
+    const before = /INTO members /.test(sql) ? this.#mailboxes() : [];
     const rows = this.query(sql, ...values);
+    this.#followEpochs(before);
     this.dropped ||= sql.startsWith("DELETE FROM feeds");
     if (/INTO (mail|members) /.test(sql)) this.#findNew("mail", this.#mailboxes(), this.onMail);
-    if (/INTO entries /.test(sql)) this.#findNew("entries", this.feeds(), this.onEntry);
+    if (/INTO (entries|feeds) /.test(sql)) this.#findNew("entries", this.feeds(), this.onEntry);
     if (!this.#inTransaction) this.#report();
     return rows;
   }
@@ -82,18 +84,19 @@ export class Storage {
   state = () => JSON.parse(this.#all("version")[0]?.state ?? "null");
 
   feeds = () =>
-    this.#all("feeds").map(({ state }) => {
-      const { label, user, box, life } = JSON.parse(state);
-      return { name: { label, user }, box, epoch: life };
+    this.#all("feeds").map((row) => {
+      const { name, head, ...earlier } = JSON.parse(row.state);
+      return head ? { name, ...head } : { name: earlier, box: earlier.box, epoch: earlier.life };
     });
 
   /** `inline` is the batch that is in the member's own row. */
   #mailboxes = () =>
-    this.#all("members").map(({ box, life, more, front }) => ({
-      box,
-      epoch: life,
-      inline: front ? [{ ...JSON.parse(more).holding.front, batch: front }] : [],
-    }));
+    this.#all("members").map(({ id, state, inline, box, life, more, front }) => {
+      const { head } = JSON.parse(state ?? "{}");
+      if (head) return { id, ...head, inline: inline ? [{ ...head.inline, batch: inline }] : [] };
+      const row = front && JSON.parse(more).holding.front;
+      return { id, box, epoch: life, inline: front ? [{ ...row, batch: front }] : [] };
+    });
 
   /** The charge and the count of all that is in a table of logs. */
   total(table) {
@@ -115,6 +118,14 @@ export class Storage {
   #rowsAfter(table, box, seq) {
     const sql = `SELECT first, last, at, batch FROM ${table} WHERE ${BOX} = ? AND last > ? ORDER BY key`;
     return this.hasTable(table) ? this.query(sql, box, seq) : [];
+  }
+
+  /** After a restore, a mailbox may take a new epoch and keep its mail. */
+  #followEpochs(before) {
+    for (const { id, epoch } of before.length ? this.#mailboxes() : []) {
+      const earlier = before.find((each) => each.id === id)?.epoch;
+      if (earlier && earlier !== epoch) this.#reported.set(epoch, this.#reported.get(earlier));
+    }
   }
 
   #findNew(table, logs, tell) {

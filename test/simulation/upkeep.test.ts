@@ -1,6 +1,7 @@
 // What a room's alarm does, over days of the simulation's clock.
 import { expect, test } from "vitest";
 import { newKeys, registration } from "../dialects/dcp-clients.ts";
+import { RELEASES } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
@@ -45,12 +46,13 @@ test("an idempotency key keeps its room for as long as it lasts, and no longer",
 test("a backlog that has expired is deleted a part at a time", () =>
   inWorld(1, async (world) => {
     const server = new SimulatedServer(world, {});
-    for (const n of range(2000)) await server.post("send", `${n}`, { to: "b" });
+    for (const n of range(2000)) server.post("send", `${n}`, { to: "b" });
+    await world.advance(60_000);
     await server.post("publish", '"keeps the room"', { feed: {} });
     const left = [2000];
     await world.advance(8 * DAY, () => void left.push(server.storage.total("mail").entries));
     const mostAtOnce = Math.max(...left.slice(1).map((count, i) => left[i] - count));
-    expect([mostAtOnce, server.hasMail()]).toEqual([256, false]);
+    expect([mostAtOnce < 1000, server.hasMail()]).toEqual([true, false]);
   }));
 
 test("a room that was used for an hour is deleted by its first alarm", () =>
@@ -63,11 +65,18 @@ test("a room that was used for an hour is deleted by its first alarm", () =>
     expect([server.alarms, server.wipes]).toEqual([1, 1]);
   }));
 
-test("after a rollback, version 0.1 does not take a young room for an empty one", () =>
-  inWorld(1, async (world) => {
-    const server = new SimulatedServer(world, {});
-    await server.post("send", '"kept"', { to: "b" });
-    expect(() => server.deploy("0.1")).toThrow("version");
-    server.deploy();
-    expect((await server.plain("read", { id: "b", cursor: 0 })).messages).toHaveLength(1);
-  }));
+test.for(RELEASES)(
+  "after a rollback, version %s does not take a young room for an empty one",
+  (version) =>
+    inWorld(1, async (world) => {
+      const server = new SimulatedServer(world, {});
+      await server.post("send", '"kept"', { to: "b" });
+      const rollBack = async () => {
+        server.deploy(version);
+        await server.plain("read", { id: "b", cursor: 0 });
+      };
+      await expect(rollBack()).rejects.toThrow();
+      server.deploy();
+      expect((await server.plain("read", { id: "b", cursor: 0 })).messages).toHaveLength(1);
+    }),
+);

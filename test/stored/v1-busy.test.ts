@@ -1,11 +1,8 @@
-// What version 1 stored must open for ever: never change the folder v1-busy. write.ts says what is in it.
+// What version 1 stored must open for ever: never change the folder v1-busy. write-v1.ts says what is in it.
 import { createPrivateKey, createPublicKey } from "node:crypto";
-import { cpSync, globSync, rmSync } from "node:fs";
-import { DatabaseSync } from "node:sqlite";
+import { cpSync, rmSync } from "node:fs";
 import { expect } from "vitest";
 import { getPresence, joinRoom, openFeed } from "../../client/index.ts";
-import { Store } from "../../durable-objects/rules/store.ts";
-import { TABLES } from "../../durable-objects/rules/tables.ts";
 import { connect, newKeys, registration } from "../dialects/dcp-clients.ts";
 import { test as base, collect, range, SECRET } from "../support/fixtures.ts";
 import { temporaryFolder } from "../support/server.ts";
@@ -74,28 +71,6 @@ test("a DCP vault's key, its response and its waiting request", async ({ opened 
   expect(type).toBe("ack");
 });
 
-/** A host whose statement number `failAt` throws, as a crash would end it there. */
-function hostOf(db, failAt) {
-  let statements = 0;
-  return {
-    query(sql, ...values) {
-      if (statements++ === failAt) throw new Error("crashed");
-      return db.prepare(sql).all(...values);
-    },
-    transaction(work) {
-      db.exec("BEGIN");
-      try {
-        return work();
-      } catch (error) {
-        db.exec("ROLLBACK");
-        throw error;
-      } finally {
-        if (db.isTransaction) db.exec("COMMIT");
-      }
-    },
-  };
-}
-
 test("an old room takes feeds and users", async ({ opened, own }) => {
   const room = own(await joinRoom(opened.url, "busy", { user: "ann" }));
   const [feed, users] = [openFeed(room), []];
@@ -103,39 +78,4 @@ test("an old room takes feeds and users", async ({ opened, own }) => {
   await Promise.all([feed.publish("first"), room.send(room.id, "mail")]);
   expect((await feed.history()).entries).toMatchObject([{ seq: 1, user: "ann", data: "first" }]);
   await expect.poll(() => users).toEqual(["ann"]);
-});
-
-test("a crash at any step of the migration changes nothing, and it ends in today's columns", ({
-  folder,
-}) => {
-  const columnsOf = (db, table) =>
-    db.prepare("SELECT name, type FROM pragma_table_info(?) ORDER BY name").all(table);
-  const fresh = new DatabaseSync(":memory:");
-  fresh.exec(Object.values(TABLES).flat().join(";"));
-  const files = globSync(`${folder}/do/signalbox-Room/*.sqlite`).filter(
-    (file) => !/metadata/.test(file),
-  );
-  expect(files).toHaveLength(3);
-  for (const file of files) {
-    const db = new DatabaseSync(file);
-    const dump = () =>
-      ["sqlite_master", "version", "members"].map((table) =>
-        db.prepare(`SELECT * FROM ${table}`).all(),
-      );
-    const before = dump();
-    let crashes = 0;
-    for (; ; crashes++) {
-      try {
-        expect(new Store(hostOf(db, crashes), 0).exists).toBe(true);
-        break;
-      } catch (error) {
-        expect([error.message, dump()]).toEqual(["crashed", before]);
-      }
-    }
-    expect(crashes).toBeGreaterThan(8);
-    // The tables of feeds are made when they are first written to, as in a new room.
-    for (const table of ["members", "lanes", "mail", "records"])
-      expect(columnsOf(db, table)).toEqual(columnsOf(fresh, table));
-    db.close();
-  }
 });

@@ -6,13 +6,13 @@ import {
 } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { afterEach, expect, test, vi } from "vitest";
-import { batchOf } from "../../durable-objects/rules/batches.ts";
-import { Store } from "../../durable-objects/rules/store.ts";
+import { batchOf } from "../../durable-objects/log/batches.ts";
+import { loadState } from "../../durable-objects/room/migrations.ts";
 import { unpack } from "../support/batches.ts";
 import { call, connect, roomStub } from "./support.ts";
 
 const DAY = 86_400_000;
-const send = (n) => ({ type: "send", to: "b", n, batch: batchOf(`m${n}`, 99).bytes });
+const send = (n) => ({ type: "send", to: "b", n, batch: batchOf(`m${n}`, 99) });
 const mailOf = (socket) =>
   socket
     .of("mail")
@@ -169,10 +169,10 @@ test("reading an empty slot stores nothing, and an expired one leaves nothing", 
 test("tables have a version, and those of a later one are not opened", async () => {
   await call("/v1/rooms/versioned/feed", { method: "POST", body: "x" });
   await runInDurableObject(roomStub("versioned"), (_room, { storage: { sql } }) => {
-    expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 2 }]);
-    sql.exec("UPDATE version SET version = 3");
-    expect(() => new Store({ query: (...args) => sql.exec(...args).toArray() }, DAY).state).toThrow(
-      /version 3/,
+    expect(sql.exec("SELECT version FROM version").toArray()).toEqual([{ version: 3 }]);
+    sql.exec("UPDATE version SET version = 4");
+    expect(() => loadState({ query: (...args) => sql.exec(...args).toArray() })).toThrow(
+      /version 4/,
     );
   });
 });
@@ -187,7 +187,7 @@ test("a young room keeps no state, and gives out no mailbox twice as it grows up
     const { type } = await runInDurableObject(roomStub("young"), (_room, { storage }) =>
       storage.sql.exec("SELECT type FROM sqlite_master WHERE name = 'version'").one(),
     );
-    expect(type).toBe(i < 4 ? "index" : "table");
+    expect(type).toBe(i < 4 ? "trigger" : "table");
   }
   for (const id of ids) await post(id, id.repeat(3000));
   await abortAllDurableObjects();

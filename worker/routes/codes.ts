@@ -1,12 +1,11 @@
 /** Pairing codes, in NoisyTransfer's shapes, which our own client uses too. */
 import { proxyDurable } from "itty-durable/proxy-durable.js";
 import type { Invitation, PairingCode } from "../../durable-objects/objects/pairing-code.ts";
-import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { isRecord, jsonFault, parseJson } from "../../durable-objects/shared/json.ts";
 import { randomBytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
-import { admit } from "../access.ts";
+import { admit, checkWritable } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { binding } from "../objects.ts";
 import { limitGuesses } from "../rates.ts";
@@ -49,8 +48,8 @@ async function codeInBody(c: Context): Promise<string> {
 
 export function addCodeRoutes(app: Routes): void {
   app.post("/rendezvous/code", async (c) => {
-    const { scope = "*", terms } = await admit(c, { kind: "code" });
-    checkWritable(terms);
+    const { scope = "*", rights } = await admit(c, { kind: "code" });
+    checkWritable(rights);
     // A room that the same token may enter.
     const room = checkName(scope.replace(/\*$/, crypto.randomUUID()), "token's room, with a UUID,");
     const expires = Date.now() + c.var.signalbox.limits.CODE_TTL_SECONDS * 1000;

@@ -1,17 +1,16 @@
 /** The DCP relay. Its clients append these paths to a base URL, which may end in a slash. */
-import type { Terms } from "../../durable-objects/objects/room.ts";
-import { checkWritable } from "../../durable-objects/shared/faults.ts";
-import { admit } from "../access.ts";
+import type { Rights } from "../../durable-objects/objects/room.ts";
+import { admit, checkWritable } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, handOver, roomNamed } from "../objects.ts";
 import { nameInPath, readBody } from "../requests.ts";
 
 const under = (path: string): string[] => [`/dcp/:vault${path}`, `/dcp/:vault/${path}`];
 
-async function admitted(c: Context): Promise<{ vault: string; terms: Terms }> {
+async function admitted(c: Context): Promise<{ vault: string; rights: Rights }> {
   const vault = nameInPath(c, "vault", "vault's id");
-  const { terms } = await admit(c, { kind: "dcp", room: vault });
-  return { vault, terms };
+  const { rights } = await admit(c, { kind: "dcp", room: vault });
+  return { vault, rights };
 }
 
 export function addDcpRoutes(app: Routes): void {
@@ -22,15 +21,15 @@ export function addDcpRoutes(app: Routes): void {
     ["/ws-client", "agent"],
   ] as const) {
     app.on("GET", under(path), async (c) => {
-      const { vault, terms } = await admitted(c);
-      const ticket = { dialect: "dcp", params: { vault, role }, ...terms } as const;
+      const { vault, rights } = await admitted(c);
+      const ticket = { dialect: "dcp", params: { vault, role }, ...rights } as const;
       return handOver(c, roomNamed(c, vault, "dcp"), ticket);
     });
   }
 
   app.on("POST", under("/relay/request"), async (c) => {
-    const { vault, terms } = await admitted(c);
-    checkWritable(terms);
+    const { vault, rights } = await admitted(c);
+    checkWritable(rights);
     const body = await readBody(c, c.var.signalbox.limits.MAX_MESSAGE_BYTES, "MAX_MESSAGE_BYTES");
     const input = { vault, body };
     return ask(roomNamed(c, vault, "dcp"), { dialect: "dcp", request: "request", input });

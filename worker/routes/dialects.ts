@@ -11,15 +11,15 @@ async function noisyTransfer(c: Context): Promise<Response> {
   const side = c.req.query("side");
   if (side !== "A" && side !== "B")
     throw new SignalboxError("bad_request", "?side= must be A or B");
-  const { terms } = await admit(c, { kind: "room", room, id: side });
+  const { rights } = await admit(c, { kind: "room", room, id: side });
   const params = { side, mailbox: c.req.query("sid") !== undefined } as const;
-  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, ...terms });
+  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, ...rights });
 }
 
 async function uniwrtc(c: Context, room: string): Promise<Response> {
-  const { terms, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
+  const { rights, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
   const params = { onlyId: scope && sub };
-  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, ...terms });
+  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, ...rights });
 }
 
 /** For a dialect whose sockets need nothing but a space. */
@@ -28,8 +28,8 @@ async function plainSpace(
   dialect: "topics" | "y-webrtc" | "tracker",
 ): Promise<Response> {
   const room = nameInPath(c, "space", "space");
-  const { terms } = await admit(c, { kind: dialect, room });
-  return handOver(c, roomNamed(c, room, dialect), { dialect, params: null, ...terms });
+  const { rights } = await admit(c, { kind: dialect, room });
+  return handOver(c, roomNamed(c, room, dialect), { dialect, params: null, ...rights });
 }
 
 export function addDialectRoutes(app: Routes): void {

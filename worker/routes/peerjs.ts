@@ -22,8 +22,8 @@ async function socket(c: Context): Promise<Response> {
   // Apps make up ids as they like, so only a token that names its holder limits them.
   const isFree = shown.claims?.sub === undefined || isAssignedPeerId(id);
   const claims = shown.claims && isFree ? { ...shown.claims, sub: id } : shown.claims;
-  const { terms } = await admit(c, { kind: "peerjs", room, id }, { ...shown, claims });
-  const ticket = { dialect: "peerjs", params: { id, token }, ...terms } as const;
+  const { rights } = await admit(c, { kind: "peerjs", room, id }, { ...shown, claims });
+  const ticket = { dialect: "peerjs", params: { id, token }, ...rights } as const;
   return handOver(c, roomNamed(c, room, "peerjs"), ticket);
 }
 

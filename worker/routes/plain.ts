@@ -1,10 +1,9 @@
 /** Presence, mail and feeds in one request each, for curl and for backends. */
-import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { HEADER_BYTES } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkFeedName, type FeedName, placeOf } from "../../protocol/feeds.ts";
+import { checkFeedName, type FeedName, positionOf } from "../../protocol/feeds.ts";
 import { checkName } from "../../protocol/names.ts";
-import { admit } from "../access.ts";
+import { admit, checkWritable } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, roomNamed } from "../objects.ts";
 import { checkQuery, identify, readBody, wholeNumber } from "../requests.ts";
@@ -25,8 +24,8 @@ function idOf(c: Context, fallback?: string): Promise<string> | string {
 async function post(c: Context, to: "mail" | "feed", isBatch: boolean): Promise<Response> {
   const room = roomInPath(c);
   const from = await idOf(c, ANONYMOUS);
-  const { terms, sub } = await admit(c, { kind: "room", room, id: from });
-  checkWritable(terms);
+  const { rights, sub } = await admit(c, { kind: "room", room, id: from });
+  checkWritable(rights);
   checkQuery(c, to === "mail" ? ["id", "to"] : ["id", "label", "user"]);
   const destination =
     to === "mail" ? checkName(c.req.query("to"), "recipient, in ?to=,") : feedInQuery(c);
@@ -35,7 +34,10 @@ async function post(c: Context, to: "mail" | "feed", isBatch: boolean): Promise<
   const maxBytes = c.var.signalbox.limits.MAX_MESSAGE_BYTES + (isBatch ? HEADER_BYTES : 0);
   const body = await readBody(c, maxBytes, "MAX_MESSAGE_BYTES");
   const contentType = isBatch ? undefined : (c.req.header("Content-Type") ?? "");
-  const input = { from, body, contentType, key, sub };
+  const seconds = c.req.header("Signalbox-Key-Seconds");
+  const keySeconds =
+    seconds === undefined ? seconds : wholeNumber(seconds, "Signalbox-Key-Seconds", 1);
+  const input = { from, body, contentType, key, keySeconds, sub };
   return ask(
     roomNamed(c, room),
     typeof destination === "string"
@@ -70,7 +72,7 @@ async function readFeed(c: Context): Promise<Response> {
   const byDefault = Math.min(count || PAGE_ENTRIES, c.var.signalbox.limits.MAX_PAGE_ENTRIES);
   const input = {
     feed,
-    after: cursor ? placeOf(cursor) : undefined,
+    after: cursor ? positionOf(cursor) : undefined,
     last: count ?? Number.MAX_SAFE_INTEGER,
     limit: limit === undefined ? byDefault : wholeNumber(limit, "?limit=", 1),
   };
@@ -87,7 +89,7 @@ export function addPlainRoutes(app: Routes): void {
   app.get("/v1/rooms/:room/feed", readFeed);
   for (const to of ["mail", "feed"] as const) {
     app.post(`/v1/rooms/:room/${to}`, (c) => post(c, to, false));
-    // A route of its own, since the first release would take the batch for text, and ignore the key.
+    // A route of its own, since version 0.1 would take the batch for text, and ignore the key.
     app.post(`/v1/rooms/:room/${to}/batch`, (c) => post(c, to, true));
   }
 }

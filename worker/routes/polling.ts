@@ -65,7 +65,7 @@ async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): 
   const started = entries.map(async ({ room: given, token, ...entrance }): Promise<Poll> => {
     const room = checkName(given, "room name");
     await admitSession(c, room, entrance.session, await authenticate(c, room, { token }));
-    return startPoll(roomNamed(c, room), entrance);
+    return startPoll(c, room, entrance);
   });
   const answers = started.map((poll) =>
     poll
@@ -97,7 +97,7 @@ export function addPollingRoutes(app: Routes): void {
     const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a poll");
     const entrance = parseBody(v.object(inSession), body);
     await admitSession(c, room, entrance.session, credentials);
-    const { answer } = await startPoll(roomNamed(c, room), entrance);
+    const { answer } = await startPoll(c, room, entrance);
     return bodyResponse(await answer);
   });
 
@@ -120,6 +120,7 @@ export function addPollingRoutes(app: Routes): void {
       dialect: "native",
       request: "last",
       input: { ...ticket, packet },
+      readOnly: ticket.readOnly,
     });
   });
 }

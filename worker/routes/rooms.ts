@@ -30,8 +30,8 @@ export async function ticketFor(
   const { secret, ...hello } = parseHello(encoded);
   const id = await identify(hello.id, secret);
   const member = hello.user === undefined ? { id } : { id, user: checkName(hello.user, "user") };
-  const { terms } = await admit(c, { kind: "room", room, ...member }, credentials);
-  return { dialect: "native", params: { ...hello, ...member }, ...terms };
+  const { rights } = await admit(c, { kind: "room", room, ...member }, credentials);
+  return { dialect: "native", params: { ...hello, ...member }, ...rights };
 }
 
 const unsupported = (): SignalboxError =>

@@ -1,11 +1,10 @@
 /** Handshake slots. Their clients' exact habits are unconfirmed, so these routes are liberal. */
 import type { Next } from "hono";
-import { checkWritable } from "../../durable-objects/shared/faults.ts";
 import { EXPIRES_HEADER } from "../../durable-objects/shared/headers.ts";
 import { upgraded } from "../../durable-objects/shared/sockets.ts";
 import { PROTOCOL } from "../../protocol/frames.ts";
 import { checkSlotAddress } from "../../protocol/names.ts";
-import { admit } from "../access.ts";
+import { admit, checkWritable } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { errorResponse } from "../errors.ts";
 import { binding } from "../objects.ts";
@@ -22,12 +21,12 @@ async function serve(c: Context, next: Next): Promise<Response | undefined> {
   // To a poller 404 means "not yet", so anything that was meant as an address gets a 400.
   if (reading && given.length < 32 && !/^[0-9a-f]+$/i.test(given)) return void (await next());
   const address = checkSlotAddress(given);
-  const { terms } = await admit(c, { kind: "slot", room: address });
-  if (!reading) checkWritable(terms);
+  const { rights } = await admit(c, { kind: "slot", room: address });
+  if (!reading) checkWritable(rights);
   const slot = binding(c, "SIGNALBOX_SLOTS").getByName(address);
 
   if (isUpgrade(c)) {
-    const headers = { Upgrade: "websocket", [EXPIRES_HEADER]: `${terms.expires ?? 0}` };
+    const headers = { Upgrade: "websocket", [EXPIRES_HEADER]: `${rights.expires ?? 0}` };
     const response = await slot.fetch("https://slot/", { headers });
     return subprotocols(c).includes(PROTOCOL) ? upgraded(response.webSocket) : response;
   }

@@ -2,11 +2,21 @@
 import type { Timer } from "../../events.ts";
 import type { Incoming } from "../../incoming.ts";
 import { type Position, Reader } from "./reader.ts";
-import type { Mailbox } from "./stream.ts";
 
 export interface Positions {
   get(run: string): Position | undefined;
   set(run: string, position: Position): void;
+}
+
+/** The way through the room. */
+export interface Mailbox {
+  send(frame: object, options?: { live: boolean }): Promise<void>;
+  isUp(): boolean;
+  peerIsHere(): boolean;
+  /** Resolves when the mail that waits for us now has come, or with `orDown`, the room is down. */
+  caughtUp(orDown?: boolean): Promise<void>;
+  /** How far the streams that this page has closed had come. */
+  positions: Positions;
 }
 
 /** How long a peer that is in the room may say nothing about a hole. */

@@ -10,7 +10,7 @@ import { Incoming } from "../../incoming.ts";
 import type { Gap } from "../../room/dispatcher.ts";
 import { sendAfterClose } from "../../tx.ts";
 import { type Chunk, type Notice, type Question, WINDOW_BYTES } from "./frames.ts";
-import { PeerRuns, type Positions } from "./peer-runs.ts";
+import { type Mailbox, PeerRuns } from "./peer-runs.ts";
 import type { Reader } from "./reader.ts";
 import { Sender } from "./sender.ts";
 
@@ -18,17 +18,6 @@ import { Sender } from "./sender.ts";
 const CONFIRM_BYTES = 512 * 1024;
 /** A channel asks for more when its queue has fallen to this. */
 const LOW_WATER_BYTES = 512 * 1024;
-
-/** The way through the room. */
-export interface Mailbox {
-  send(frame: object, options?: { live: boolean }): Promise<void>;
-  isUp(): boolean;
-  peerIsHere(): boolean;
-  /** Resolves when the mail that waits for us now has come, or with `orDown`, the room is down. */
-  caughtUp(orDown?: boolean): Promise<void>;
-  /** How far the streams that this page has closed had come. */
-  positions: Positions;
-}
 
 export class Stream {
   closed = false;

@@ -1,9 +1,8 @@
 /** The DCP relay for agents that use HTTP. */
-
+import type { Answer, Client } from "../../connection/dialect.ts";
 import { parseObject } from "../../shared/json.ts";
-import type { Answer, GuestRoom } from "../dialect.ts";
 import { refusalOf, STATUS } from "./errors.ts";
-import { responseTo, submit } from "./exchange.ts";
+import { forward, responseTo } from "./exchange.ts";
 
 /** `work` gives the response if there is one, and otherwise what to say with a 202. */
 function answer(work: () => [response: unknown, meanwhile: object]): Answer {
@@ -17,12 +16,15 @@ function answer(work: () => [response: unknown, meanwhile: object]): Answer {
 }
 
 export const dcpRequests = {
-  request: (room: GuestRoom, { vault, body }: { vault: string; body: Uint8Array }): Answer =>
+  request: (client: Client, { vault, body }: { vault: string; body: Uint8Array }): Answer =>
     answer(() => {
-      const { id, response } = submit(room, vault, parseObject(body));
+      const { id, response } = forward(client, vault, {
+        payload: parseObject(body),
+        original: body,
+      });
       return [response, { accepted: true, request_id: id }];
     }),
 
-  response: (room: GuestRoom, id: string): Answer =>
+  response: ({ room }: Client, id: string): Answer =>
     answer(() => [responseTo(room, id), { pending: true, request_id: id }]),
 };

@@ -8,8 +8,10 @@ import {
   toHex,
   toUtf8,
 } from "../../../protocol/bytes.ts";
+import type { RoomView } from "../../connection/dialect.ts";
+import { awaited, type Job } from "../../log/meter.ts";
+import type { RecordChange } from "../../room/records.ts";
 import { parse } from "../../shared/schemas.ts";
-import type { GuestRoom } from "../dialect.ts";
 import { RelayError } from "./errors.ts";
 
 const SKEW_MS = 5 * 60_000;
@@ -62,8 +64,15 @@ async function isSigned(key: Bytes, signature: Bytes, signed: Bytes): Promise<bo
   }
 }
 
-/** Throws unless the payload registers this vault. Gives the vault's id as the client spells it. */
-export async function register(room: GuestRoom, vault: string, payload: unknown): Promise<string> {
+/**
+ * Throws unless the payload registers this vault. Gives the vault's id as the client spells it, and the
+ * records that the caller is to commit at once, so that two registrations cannot both pass.
+ */
+export function* register(
+  room: RoomView,
+  vault: string,
+  payload: unknown,
+): Job<{ id: string; records: RecordChange[] }> {
   const given = parse(registration, payload, "registration");
   if (given.vault_id.normalize() !== vault)
     throw unauthorized("vault_id must be the one in the URL");
@@ -76,9 +85,9 @@ export async function register(room: GuestRoom, vault: string, payload: unknown)
   const nonce = bytesIn(given.nonce, "nonce must be 32 bytes or more", (n) => n >= 32);
   if (hasSmallOrder(key)) throw unauthorized("The signing key has small order. Make a new one");
   const signed = concat([toUtf8(given.vault_id), toUtf8(given.timestamp), nonce]);
-  if (!(await isSigned(key, signature, signed))) throw unauthorized("The signature is wrong");
+  if (!(yield* awaited(isSigned(key, signature, signed))))
+    throw unauthorized("The signature is wrong");
 
-  // No await from here on, so that two registrations cannot both pass.
   const { records } = room;
   const bound = records.get<string>("vault key");
   if (bound && bound !== toBase64(key)) {
@@ -86,7 +95,7 @@ export async function register(room: GuestRoom, vault: string, payload: unknown)
   }
   const used = `nonce ${toBase64(nonce)}`;
   if (records.get(used)) throw unauthorized("The nonce has been used. Make a new one");
-  records.put(used, true, room.now() + NONCE_MS);
-  if (!bound) records.put("vault key", toBase64(key));
-  return given.vault_id;
+  const binding = bound ? [] : [{ key: "vault key", value: toBase64(key) }];
+  const expires = room.now() + NONCE_MS;
+  return { id: given.vault_id, records: [{ key: used, value: true, expires }, ...binding] };
 }

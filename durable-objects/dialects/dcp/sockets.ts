@@ -1,50 +1,47 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
-import { checkWritable } from "../../shared/faults.ts";
-import { checkSize, isRecord, parseObject } from "../../shared/json.ts";
-import type { GuestDialect } from "../dialect.ts";
+import type { GuestDialect, SessionOf } from "../../connection/dialect.ts";
+import type { Job } from "../../log/meter.ts";
+import { isRecord, parseObject } from "../../shared/json.ts";
+import type { WireData } from "../../shared/sockets.ts";
 import { frameOf, RelayError, refusalOf, translate } from "./errors.ts";
-import {
-  type DcpSession,
-  type DcpState,
-  handOverWaiting,
-  respond,
-  submit,
-  VAULT,
-  vaultOf,
-  withdraw,
-} from "./exchange.ts";
+import { type DcpState, forward, respond, VAULT, vaultOf } from "./exchange.ts";
 import { register } from "./registration.ts";
 
-async function takeVault(session: DcpSession, payload: unknown): Promise<void> {
-  const { room, state } = session;
-  const id = await register(room, state.vault, payload);
-  if (!session.isOpen()) return;
-  // An older socket stays open. If it were closed, the two would evict each other for ever.
-  state.turn = (vaultOf(room)?.state.turn ?? 0) + 1;
-  session.save();
-  room.groups.add(session, VAULT);
-  session.write(frameOf("ack", { vault_id: id, registered: true }));
-  handOverWaiting(room, session);
-}
-
-async function handle(session: DcpSession, type: unknown, payload: unknown): Promise<void> {
+function* handle(
+  session: SessionOf<DcpState>,
+  { type, payload }: Record<string, unknown>,
+  original: WireData,
+): Job {
   const { room, state } = session;
   const isVault = state.role === "vault";
-  if (type !== "heartbeat") checkWritable(session);
   if (type === "heartbeat") {
     session.write(frameOf("heartbeat", { timestamp: new Date(room.now()).toISOString() }));
   } else if (type === "response") {
     if (!session.groups?.includes(VAULT)) {
       throw new RelayError("RELAY_UNAUTHORIZED", "Only a registered socket may respond");
     }
-    session.write(frameOf("ack", { request_id: respond(room, payload), stored: true }));
+    session.write(
+      frameOf("ack", { request_id: respond(session, payload, original), stored: true }),
+    );
   } else if (type === "register" && isVault) {
-    await takeVault(session, payload);
+    // Whoever may not register learns that first.
+    session.submit({ type: "frame", to: [], text: "" });
+    const { id, records } = yield* register(room, state.vault, payload);
+    const text = frameOf("ack", { vault_id: id, registered: true });
+    session.submit({ type: "frame", to: [session], text, original, records });
+    // An older socket stays open. If it were closed, the two would evict each other for ever.
+    state.turn = (vaultOf(room)?.state.turn ?? 0) + 1;
+    session.save();
+    room.groups.add(session, VAULT);
   } else if (type === "unregister" && isVault) {
     room.groups.remove(session, VAULT);
   } else if (type === "request" && !isVault) {
-    const { id, response } = submit(room, state.vault, payload, session.groups?.[0]);
+    const { id, response } = forward(session, state.vault, {
+      payload,
+      original,
+      agent: session.groups?.[0],
+    });
     if (response) session.write(frameOf("response", response));
     else session.write(frameOf("ack", { request_id: id, accepted: true }));
   } else {
@@ -65,21 +62,16 @@ export const dcpSockets: GuestDialect<DcpState, DcpState> = {
     if (role === "agent") session.room.groups.add(session, `agent ${randomId()}`);
   },
 
-  async onFrame(session, data) {
+  *onFrame(session, data) {
     let id: unknown;
     try {
-      const { type, payload } = parseObject(data);
-      id = isRecord(payload) ? payload.request_id : undefined;
-      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
-      await handle(session, type, payload);
+      const frame = parseObject(data);
+      id = isRecord(frame.payload) ? frame.payload.request_id : undefined;
+      yield* handle(session, frame, data);
     } catch (error) {
       const request_id = typeof id === "string" ? id.slice(0, 256) : undefined;
       session.write(frameOf("error", { ...refusalOf(error), request_id }));
     }
-  },
-
-  closed({ room, state, groups: [agent] = [] }) {
-    if (state.role === "agent" && agent) withdraw(room, agent);
   },
 
   farewell: (error) => frameOf("error", translate(error)),

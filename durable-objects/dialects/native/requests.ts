@@ -1,24 +1,22 @@
 /** What a native client asks beside its session. */
 import type { Bytes } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
+import type { Answer, Client } from "../../connection/dialect.ts";
+import type { Job } from "../../log/meter.ts";
+import type { Rights } from "../../room/participant.ts";
 import { parsePacket } from "../../shared/schemas.ts";
-import type { Answer, MemberRoom } from "../dialect.ts";
-import type { NativeParams } from "./sessions.ts";
-import { store } from "./storing.ts";
+import { type NativeParams, store } from "./sessions.ts";
 
-export interface Asked {
-  params: NativeParams;
-  expires?: number | undefined;
-  readOnly?: boolean | undefined;
-}
+export type Asked = { params: NativeParams } & Rights;
 
 export const nativeRequests = {
   /** The Worker has checked a fresh token, so the session lasts as long as that. */
-  renew(room: MemberRoom, { params, expires, readOnly }: Asked): Answer {
-    const holder = room.holderOf(params.id);
-    if (holder?.seat.client === params.client) {
-      const sameRights = holder.seat.user === params.user && holder.readOnly === readOnly;
-      if (sameRights) holder.renew(expires);
+  renew({ room }: Client, { params, expires, readOnly }: Asked): Answer {
+    const holder = room.presence.online.get(params.id);
+    if (holder?.member.client === params.client && holder.isOpen()) {
+      const sameRights = holder.member.user === params.user && holder.rights.readOnly === readOnly;
+      holder.rights.expires = expires;
+      if (sameRights) holder.save();
       else
         holder.end(new SignalboxError("session_lost", "The new token has other rights. Reconnect"));
     }
@@ -26,12 +24,13 @@ export const nativeRequests = {
   },
 
   /** The mail of a page that is closing, and so will hear no answer. */
-  last(room: MemberRoom, { params, packet, ...terms }: Asked & { packet: Bytes }): Answer {
-    const seat = room.holderOf(params.id)?.seat;
+  *last(client: Client, { params, packet }: Asked & { packet: Bytes }): Job<Answer> {
+    const member = client.room.presence.online.get(params.id)?.member;
     // A page that has come back may have numbered the same mail anew.
-    const superseded = seat?.client === params.client && seat.attempt > (params.attempt ?? 0);
+    const superseded = member?.client === params.client && member.attempt > (params.attempt ?? 0);
     for (const frame of superseded ? [] : parsePacket(packet)) {
-      if (frame.type === "send" || frame.type === "publish") store(room, params, terms, frame);
+      if (frame.type === "send" || frame.type === "publish") store(client, params, frame);
+      yield;
     }
     return { status: 200, body: "{}" };
   },

@@ -1,6 +1,6 @@
 /** Signalbox's own protocol. */
-import type { Bytes } from "../../../protocol/bytes.ts";
-import { readOnlyToken } from "../../../protocol/errors.ts";
+import { tooLarge } from "../../../protocol/batch.ts";
+import { SignalboxError } from "../../../protocol/errors.ts";
 import { checkFeedName } from "../../../protocol/feeds.ts";
 import { costOfFrames } from "../../../protocol/frame-budget.ts";
 import {
@@ -9,197 +9,274 @@ import {
   type Hello,
   isLinkFrame,
   LEASE_MS,
+  type RoomEvent,
   type ServerFrame,
-  type Welcome,
 } from "../../../protocol/frames.ts";
 import { checkName } from "../../../protocol/names.ts";
 import { encodeValue } from "../../../protocol/value.ts";
-import { checkBatch } from "../../rules/batches.ts";
-import type { Seated } from "../../rules/seat.ts";
-import { errorPacket, refusalOf, tooSlow } from "../../shared/faults.ts";
+import { MIN_PART_BYTES, Window } from "../../../protocol/window.ts";
+import type { Client, MemberDialect, SessionOf } from "../../connection/dialect.ts";
+import type { Job } from "../../log/meter.ts";
+import type { Sender } from "../../log/rows.ts";
+import type { Member } from "../../room/participant.ts";
+import { errorPacket, refusalOf } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
-import type { MemberDialect, MemberRoom, SessionOfMember } from "../dialect.ts";
-import { type Flight, hasSpace, inFlight } from "../window.ts";
-import { Bulletin } from "./bulletin.ts";
-import { PacedLink } from "./link.ts";
-import { store } from "./storing.ts";
+import { FIXED_WINDOW_BYTES, maxFrameBytes } from "../../shared/sizes.ts";
+import { lifeForVersion2, packetOf, storedPacketOf } from "./packets.ts";
 
 /** The hello, with its secret turned into an id. */
 export type NativeParams = Omit<Hello, "secret"> & { id: string };
 
-/** Acknowledgements wait for handlers, so the client shows how far it has read by echoing marks. */
 export interface State {
-  /** Bytes written since the last mark. */
-  unmarked: number;
-  /** The marks that have not come back. Their tags are random, so only reading reveals them. */
-  marks: Flight;
-  /** The client takes parts, and echoes probes. */
+  /** The client takes parts, and echoes probes. Another echoes marks. */
   paced?: boolean | undefined;
+  /** It is of version 0.3 or later. */
+  terms?: boolean | undefined;
 }
 
-type NativeSession = SessionOfMember<State>;
+type NativeSession = SessionOf<State> & Member;
 
-const MARK_BYTES = 256 * 1024;
-/** Live messages wait for no window, so a reader that is this far behind is disconnected. */
-const MAX_UNECHOED_BYTES = 16 << 20;
-/** Hibernation forgets at most this much of `unmarked`. */
-const SAVE_BYTES = 16 * 1024;
+/** What presence must not overtake: the welcome, or something about or from one member. */
+type Label = "welcome" | { about: string } | { from: string };
 
-/** A broadcast hands every member the same event, which is then encoded only once. */
-const packets = new WeakMap<ServerFrame, Bytes>();
-const links = new WeakMap<NativeSession, PacedLink>();
-const bulletins = new WeakMap<MemberRoom, Bulletin<NativeSession>>();
-
-function bulletinOf({ room }: NativeSession): Bulletin<NativeSession> {
-  const bulletin = bulletins.get(room) ?? new Bulletin(write);
-  bulletins.set(room, bulletin);
-  return bulletin;
-}
-
-function linkOf(session: NativeSession): PacedLink {
-  const link = links.get(session) ?? new PacedLink(session);
-  links.set(session, link);
-  return link;
-}
-
-function write(session: NativeSession, frames: ServerFrame[], packet = encodeValue(frames)): void {
-  const { state } = session;
-  if (inFlight(state.marks) > MAX_UNECHOED_BYTES) {
-    session.end(tooSlow());
-    return;
+/** Batches for mailboxes and feeds. A refusal leaves the session open, so that all else keeps flowing. */
+export function store(
+  client: Client,
+  from: Sender & { client: string },
+  frame: Extract<ClientFrame, { type: "send" | "publish" }>,
+): ServerFrame {
+  const { n, prev, sentAt, batch } = frame;
+  const sequence = { client: from.client, n, prev, sentAt };
+  try {
+    if (frame.type === "send") {
+      const { to } = frame;
+      if (checkName(to, "recipient") !== to)
+        throw new SignalboxError("bad_name", "The recipient must be in NFC");
+      return {
+        type: client.submit({ type: "mail", from, to, batch, sequence }) ? "stored" : "early",
+        to,
+        n,
+      };
+    }
+    const { feed } = frame;
+    const position = client.submit({
+      type: "entry",
+      from,
+      to: checkFeedName(feed),
+      batch,
+      sequence,
+    });
+    if (position?.seq === 0)
+      throw new SignalboxError("gap", "This was published, but its number is no longer known");
+    return position ? { type: "published", feed, n, ...position } : { type: "early", feed, n };
+  } catch (error) {
+    const refusal = { n, ...refusalOf(error, "native") };
+    return frame.type === "send"
+      ? { type: "refused", to: frame.to, ...refusal }
+      : { type: "unpublished", feed: frame.feed, ...refusal };
   }
-  if (state.paced) linkOf(session).send(packet, frames);
-  else session.write(packet);
-  const before = state.unmarked;
-  state.unmarked += packet.length;
-  if (Math.floor(before / SAVE_BYTES) === Math.floor(state.unmarked / SAVE_BYTES)) return;
-  if (state.unmarked >= MARK_BYTES) {
-    const tag = crypto.getRandomValues(new Uint32Array(1))[0] as number;
-    const bytes = state.unmarked;
-    state.unmarked = 0;
-    write(session, [{ type: "mark", tag }]);
-    state.marks.push([tag, bytes]);
-  }
-  session.save();
 }
 
-function handle(session: NativeSession & Seated, frame: ClientFrame): ServerFrame | undefined {
-  const { room, seat, state } = session;
+const answer = (session: NativeSession, frames: ServerFrame[]): void =>
+  session.send({ data: encodeValue(frames), kind: "urgent" });
+
+/** Gives the answer, if there is one. */
+function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | undefined> {
+  const { room, member } = session;
   switch (frame.type) {
     case "send":
-    case "publish":
-      return store(room, seat, session, frame);
+    case "publish": {
+      const reply = store(session, member, frame);
+      if (reply.type !== "published" || session.state.terms) return reply;
+      return { ...reply, life: lifeForVersion2(reply.life, frame.batch) };
+    }
+    case "live": {
+      const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
+      try {
+        session.submit({ type: "live", from: member, to, batch: frame.batch });
+      } catch (error) {
+        if ((error as SignalboxError).code !== "forbidden") throw error;
+        return { type: "refused", to: to ?? "", n: 0, ...refusalOf(error, "native") };
+      }
+      break;
+    }
+    case "ack":
+      yield* room.mailboxes.acknowledge(member.id, frame.ranges);
+      return { type: "acked" };
     case "subscribe":
       try {
         room.feeds.subscriptions.add(session, frame.tag, checkFeedName(frame.feed), frame);
-        break;
       } catch (error) {
         return { type: "unsubscribed", tag: frame.tag, ...refusalOf(error, "native") };
       }
+      yield* session.catchUp();
+      break;
     case "unsubscribe":
       room.feeds.subscriptions.remove(session, frame.tag);
       break;
-    case "ack":
-      room.delivery.acknowledge(seat.id, frame.ranges);
-      return { type: "acked" };
-    case "live": {
-      const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
-      if (session.readOnly) {
-        return { type: "refused", to: to ?? "", n: 0, ...refusalOf(readOnlyToken(), "native") };
-      }
-      room.sendLive(session, to, checkBatch(frame.batch, room.limits.MAX_MESSAGE_BYTES));
-      break;
-    }
-    case "mark":
-      state.marks.splice(0, state.marks.findIndex(([tag]) => tag === frame.tag) + 1);
-      session.save();
-      room.pump(session);
-      break;
     case "meta":
-      room.seating.setMeta(session, frame.meta);
+      room.joining.setMeta(session, frame.meta);
       break;
     case "lease":
-      seat.lease = frame.ms;
+      member.lease = frame.ms;
       session.save();
       break;
     case "sweep":
-      room.promptSweep(session);
+      room.presence.prompt(session);
       break;
     case "sync":
-      room.delivery.sync(session, frame.tag);
+      room.mailboxes.sync(session, frame.tag);
       break;
     case "bye":
       session.hangUp();
       break;
-    default: {
-      const whole = linkOf(session).take(frame);
-      if (whole)
-        handleAll(
+    case "mark":
+    case "echo":
+      // A client that takes parts may still owe marks to an earlier version.
+      session.queue.confirm((frame.type === "echo") === !!session.state.paced ? frame.tag : 0);
+      break;
+    case "probe":
+      session.uploads.whenGoingOn(session, () =>
+        answer(session, [{ type: "echo", tag: frame.tag }]),
+      );
+      break;
+    case "part": {
+      const limit = maxFrameBytes(room.limits.MAX_MESSAGE_BYTES);
+      if (frame.size > limit) throw tooLarge("packet", frame.size, limit);
+      const packet = session.uploads.add(session, frame);
+      if (packet)
+        yield* handleAll(
           session,
-          parsePacket(whole).filter((each) => !isLinkFrame(each)),
+          parse(session, packet).filter((each) => !isLinkFrame(each)),
           1,
         );
-      if (frame.type === "echo") room.pump(session);
     }
   }
   return undefined;
 }
 
-function handleAll(session: NativeSession, frames: ClientFrame[], extraCost: number): void {
-  const pause = session.spend(extraCost + costOfFrames(frames.length));
-  const replies: ServerFrame[] = pause && extraCost >= 0 ? [{ type: "slow", ms: pause }] : [];
-  for (const frame of frames) {
-    const reply = session.isOpen() && handle(session as NativeSession & Seated, frame);
-    if (!reply) continue;
-    replies.push(reply);
-    // A later frame may free space, and word of that must not overtake the refusal.
-    if (reply.type === "refused") write(session, replies.splice(0));
-  }
-  if (replies.length) write(session, replies);
+function parse({ room }: NativeSession, packet: Uint8Array): ClientFrame[] {
+  const frames = parsePacket(packet);
+  const unparsed = (frame: ClientFrame): number =>
+    "batch" in frame ? frame.batch.length : "bytes" in frame ? frame.bytes.length : 0;
+  room.meter.json(frames.reduce((json, frame) => json - unparsed(frame), packet.length));
+  return frames;
 }
 
-/** What the room's rules do not know. */
-function completeWelcome({ room, expires }: NativeSession, welcome: Welcome): Welcome {
-  const limits = { ...welcome.limits, frames: room.limits.SOCKET_FRAMES_PER_SECOND };
-  return {
-    ...welcome,
-    limits,
-    features: [...FEATURES],
-    expiresIn: expires && expires - room.now(),
-  };
+function* handleAll(session: NativeSession, frames: ClientFrame[], extraCost: number): Job {
+  const replies: ServerFrame[] = [];
+  session.spend(extraCost + costOfFrames(frames.length));
+  for (const frame of frames) {
+    const reply = yield* handle(session, frame);
+    if (reply) replies.push(reply);
+    // Space may come free at any moment, and word of that must not overtake the refusal.
+    if (reply?.type === "refused") answer(session, replies.splice(0));
+    yield;
+  }
+  const ms = extraCost < 0 ? 0 : session.spend(0);
+  if (ms) replies.unshift({ type: "slow", ms });
+  if (replies.length) answer(session, replies);
+}
+
+/** Whether a change of presence would mislead if it came before what is still waiting. */
+function mustFollow(change: RoomEvent, { queue }: NativeSession): boolean {
+  // One who says something and then leaves is heard in that order.
+  const leaves = change.type === "left" && !change.grace;
+  for (const { label } of queue.waiting as Set<{ label?: Label }>) {
+    if (label === "welcome") return true;
+    const id = label && ("about" in label ? label.about : leaves && label.from);
+    if ("id" in change && id === change.id) return true;
+  }
+  return false;
+}
+
+/** Presence, and word of space, go ahead of the messages that wait. */
+function tell(session: NativeSession, events: RoomEvent[]): void {
+  const event = events[0] as RoomEvent;
+  if (event.type === "welcome") {
+    const data = encodeValue([{ ...event, features: FEATURES }]);
+    session.room.meter.json(data.length);
+    session.send({ data, label: "welcome" });
+  } else if (event.type === "live") {
+    session.send({ data: packetOf(events), label: { from: event.from } });
+  } else if (event.type === "position" || event.type === "synced") {
+    session.send({ data: packetOf(events) });
+  } else if (!session.queue.waiting.size || !events.some((each) => mustFollow(each, session))) {
+    session.send({ data: packetOf(events), kind: "urgent" });
+  } else if (events.length > 1) {
+    // One member's change that must wait is no reason for those of the others to.
+    for (const each of events) tell(session, [each]);
+  } else {
+    session.send({
+      data: packetOf(events),
+      label: "id" in event ? { about: event.id } : undefined,
+    });
+  }
 }
 
 export const native: MemberDialect<NativeParams, State> = {
   serves: "members",
-  initial: ({ features }) => ({ unmarked: 0, marks: [], paced: features?.includes("parts") }),
+  forwardsUnparsed: true,
+  initial: ({ features }) => ({
+    paced: features?.includes("parts"),
+    terms: features?.includes("skip"),
+  }),
 
-  open(session, { id, user, client, since, meta, attempt = 0, lease = LEASE_MS, ...hello }) {
-    const cursor = { life: hello.life, after: hello.after ?? 0, transient: hello.transient };
-    session.room.seating.join(session, { id, user, client, since, meta, attempt, lease, cursor });
+  flow: ({ paced }, now) =>
+    paced
+      ? {
+          window: new Window(now),
+          probe: (tag) => encodeValue([{ type: "probe", tag }]),
+          part: (size, at, bytes, tag) =>
+            encodeValue([
+              { type: "part", size, at, bytes },
+              { type: "probe", tag },
+            ]),
+        }
+      : {
+          window: new Window(now, FIXED_WINDOW_BYTES),
+          probe: (tag) => encodeValue([{ type: "mark", tag }]),
+        },
+
+  *open(session, { id, user, client, since, meta, attempt = 0, lease = LEASE_MS, ...hello }) {
+    const { joining, mailboxes } = session.room;
+    const cursor = { epoch: hello.life, after: hello.after ?? 0, transient: hello.transient };
+    const handled = joining.join(session, {
+      id,
+      user,
+      client,
+      since,
+      meta,
+      attempt,
+      lease,
+      cursor,
+    });
+    yield* mailboxes.acknowledge(id, [[1, handled]]);
+    yield* session.catchUp();
   },
 
-  onFrame(session, data) {
-    const frames = parsePacket(bytesOf(data));
-    const free =
-      session.state.paced && linkOf(session).isFree(data.length, frames.every(isLinkFrame));
-    handleAll(session, frames, free ? -1 : 0);
+  onFrame(given, data) {
+    const session = given as NativeSession;
+    const frames = parse(session, bytesOf(data));
+    // The frames that pace a link are no part of its client's rate, as far as there were bytes to pace.
+    const isFree = frames.every(isLinkFrame) && session.queue.carried >= MIN_PART_BYTES / 2;
+    if (isFree) session.queue.carried -= MIN_PART_BYTES / 2;
+    return handleAll(session, frames, isFree ? -1 : 0);
   },
 
-  tell(session, event) {
-    const frame = event.type === "welcome" ? completeWelcome(session, event) : event;
-    const packet = packets.get(frame) ?? encodeValue([frame]);
-    if (frame.type !== "mail") packets.set(frame, packet);
-    const bulletin = bulletinOf(session);
-    if (frame.type === "here" || frame.type === "left") {
-      bulletin.post(session, frame, packet);
-    } else {
-      bulletin.flush(session);
-      write(session, [frame], packet);
-    }
+  tell: (session, events) => tell(session as NativeSession, events),
+
+  deliver(session, reader, steps) {
+    const last = steps.at(-1);
+    const label = last?.type === "messages" ? { from: last.row.sender } : undefined;
+    session.send({
+      data: storedPacketOf(steps, reader, !session.state.terms),
+      kind: "stored",
+      label,
+    });
   },
 
-  hasWindow: (session) => hasSpace(session.state.marks) && !links.get(session)?.holdsMail,
-  onSpace: (session) => links.get(session)?.resume(),
+  reassurance: ({ paced }) => (paced ? encodeValue([{ type: "echo", tag: -1 }]) : undefined),
   farewell: errorPacket,
 };

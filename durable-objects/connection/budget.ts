@@ -1,0 +1,93 @@
+/**
+ * Runs one member's work in order, and charges it to that member. One who has had a slice waits until it
+ * has earned the next, and others have their turn meanwhile. So nobody can hold up a room.
+ */
+import { type Job, type Meter, SLICE } from "../log/meter.ts";
+
+export class Budget {
+  /** About half of a core. */
+  static unitsPerMs = 50;
+  static slice = SLICE;
+  readonly #meter: Meter;
+  readonly #now: () => number;
+  readonly #jobs: Job[] = [];
+  #balance = Budget.slice;
+  #earnedAt = 0;
+  /** "waiting" is for its next turn, or for a promise. */
+  #state: "idle" | "running" | "waiting" = "idle";
+
+  constructor(meter: Meter, now: () => number) {
+    this.#meter = meter;
+    this.#now = now;
+  }
+
+  /** How long its next job would have to wait. */
+  get debtMs(): number {
+    return Math.max(0, Math.ceil(-this.#balance / Budget.unitsPerMs));
+  }
+
+  /** A new one would serve as well. */
+  get isRested(): boolean {
+    return this.#state === "idle" && this.#now() - this.#earnedAt > this.debtMs;
+  }
+
+  /** The job must not throw. It begins at once, unless its member must wait. */
+  run(job: Job): void {
+    this.#jobs.push(job);
+    if (this.#state === "idle") this.#work();
+  }
+
+  #work(): void {
+    const now = this.#now();
+    const earned = Math.max(0, now - this.#earnedAt) * Budget.unitsPerMs;
+    this.#balance = Math.min(Budget.slice, this.#balance + earned);
+    this.#earnedAt = now;
+    this.#state = "running";
+    let awaited: Promise<unknown> | undefined;
+    for (let job = this.#jobs[0]; job && this.#balance > 0 && !awaited; job = this.#jobs[0]) {
+      const before = this.#meter.total;
+      const step = job.next();
+      this.#balance -= this.#meter.total - before;
+      if (step.done) this.#jobs.shift();
+      else awaited = step.value;
+    }
+    this.#state = this.#jobs.length ? "waiting" : "idle";
+    // It waits for a part of a slice more than its debt, so that its turns are worth the timer.
+    const waitMs = this.debtMs + Budget.slice / Budget.unitsPerMs / 10;
+    if (awaited) awaited.then(() => this.#work());
+    else if (this.#jobs.length) setTimeout(() => this.#work(), waitMs);
+  }
+}
+
+const MOST_CALLERS = 1000;
+
+/** The budgets of those who have no session: each HTTP request, and each join, is charged to its caller. */
+export class Callers {
+  readonly #meter: Meter;
+  readonly #now: () => number;
+  readonly #budgets = new Map<string, Budget>();
+
+  constructor(meter: Meter, now: () => number) {
+    this.#meter = meter;
+    this.#now = now;
+  }
+
+  run<Result>(caller: string, job: Job<Result>): Promise<Result> {
+    const budgets = this.#budgets;
+    if (budgets.size % MOST_CALLERS === 0) {
+      for (const [name, budget] of budgets) if (budget.isRested) budgets.delete(name);
+    }
+    const budget = budgets.get(caller) ?? new Budget(this.#meter, this.#now);
+    budgets.set(caller, budget);
+    const { promise, resolve, reject } = Promise.withResolvers<Result>();
+    function* settling(): Job {
+      try {
+        resolve(yield* job);
+      } catch (error) {
+        reject(error);
+      }
+    }
+    budget.run(settling());
+    return promise;
+  }
+}

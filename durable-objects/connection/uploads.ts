@@ -1,0 +1,116 @@
+/**
+ * The packets that are coming in parts. Each is in memory until it is whole, so only so many are admitted
+ * at once. The others wait, by having their echoes withheld. Some space is kept for those that are much
+ * quicker, so that slow links hold up only each other.
+ */
+import type { Bytes } from "../../protocol/bytes.ts";
+import type { Part } from "../../protocol/frames.ts";
+import { Assembler } from "../../protocol/pacer.ts";
+import type { Participant } from "../room/participant.ts";
+import type { Memory } from "./memory.ts";
+
+export interface Uploader extends Pick<Participant, "hold" | "release"> {
+  /** What is held for it is getting on. */
+  moved(): void;
+  /** It is the room that keeps it waiting, and not a dead link. */
+  reassure(): void;
+}
+
+interface Upload {
+  size: number;
+  assembler: Assembler;
+  parts: Bytes[];
+  isAdmitted: boolean;
+  /** From when its pace is measured, and how much had come by then. */
+  start: { at: number; received: number } | undefined;
+  /** How long the rest would take at that pace. */
+  msLeft: number;
+  resume?: (() => void) | undefined;
+}
+
+const MAX_BYTES = 8 << 20;
+const MAX_BYTES_IF_QUICK = 11 << 20;
+const QUICK = 1 / 4;
+const RETRY_MS = 100;
+
+export class Uploads {
+  readonly #memory: Memory;
+  readonly #now: () => number;
+  readonly #uploads = new Map<Uploader, Upload>();
+  #timer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(memory: Memory, now: () => number) {
+    this.#memory = memory;
+    this.#now = now;
+  }
+
+  /** Gives the packet, if this was its last part. */
+  add(from: Uploader, part: Part): Bytes | undefined {
+    const upload: Upload = this.#uploads.get(from) ?? {
+      size: part.size,
+      assembler: new Assembler(),
+      parts: [],
+      isAdmitted: false,
+      start: undefined,
+      msLeft: Infinity,
+    };
+    this.#uploads.set(from, upload);
+    // A copy, since a view would keep all of the packet that it came in.
+    const bytes = part.bytes.slice();
+    const packet = upload.assembler.add({ size: upload.size, at: part.at, bytes });
+    if (packet) {
+      this.forget(from);
+      return packet;
+    }
+    const [now, { received }, { start }] = [this.#now(), upload.assembler, upload];
+    if (start)
+      upload.msLeft = ((upload.size - received) * (now - start.at)) / (received - start.received);
+    upload.start ??= { at: now, received };
+    upload.parts.push(bytes);
+    from.hold(bytes);
+    from.moved();
+    return undefined;
+  }
+
+  /** Calls `resume` once its upload, if it has one, may go on. A later call takes its place. */
+  whenGoingOn(from: Uploader, resume: () => void): void {
+    const upload = this.#uploads.get(from);
+    if (!upload || upload.isAdmitted) {
+      resume();
+      return;
+    }
+    upload.resume = resume;
+    this.#admit();
+  }
+
+  forget(from: Uploader): void {
+    for (const bytes of this.#uploads.get(from)?.parts ?? []) from.release(bytes);
+    this.#uploads.delete(from);
+  }
+
+  #admit(): void {
+    let [taken, slowest] = [this.#memory.heldElsewhere, -1];
+    for (const { isAdmitted, size, assembler, msLeft } of this.#uploads.values()) {
+      taken += isAdmitted ? size : assembler.received;
+      if (isAdmitted) slowest = Math.max(slowest, msLeft < Infinity ? msLeft : 0);
+    }
+    for (const [from, upload] of this.#uploads) {
+      if (upload.isAdmitted || !upload.resume) continue;
+      const left = upload.size - upload.assembler.received;
+      const limit = upload.msLeft < slowest * QUICK ? MAX_BYTES_IF_QUICK : MAX_BYTES;
+      // One is always admitted, or all might wait for each other.
+      if (taken + left <= limit || slowest < 0) {
+        [taken, slowest] = [taken + left, Math.max(slowest, 0)];
+        upload.isAdmitted = true;
+        upload.start = undefined;
+        upload.resume();
+        continue;
+      }
+      from.reassure();
+      this.#timer ??= setTimeout(() => {
+        this.#timer = undefined;
+        this.#admit();
+      }, RETRY_MS);
+    }
+  }
+}

@@ -1,0 +1,101 @@
+/** What a room is made of. It knows no socket and no dialect, and is handed the time. */
+import type { Statistics } from "../../protocol/statistics.ts";
+import { Database, type Host } from "../log/database.ts";
+import type { Log } from "../log/log.ts";
+import type { Meter } from "../log/meter.ts";
+import { type Reader, Readers } from "../log/readers.ts";
+import type { Limits } from "../shared/settings.ts";
+import { FeedCatalog } from "./feed-catalog.ts";
+import { Feeds } from "./feeds.ts";
+import { Groups } from "./groups.ts";
+import { IdempotencyKeys } from "./idempotency.ts";
+import { Joining } from "./joining.ts";
+import { mailExpiry } from "./mail-expiry.ts";
+import { Mailboxes } from "./mailboxes.ts";
+import { MemberRegistry } from "./member-registry.ts";
+import { loadState } from "./migrations.ts";
+import { Presence } from "./presence.ts";
+import { Records } from "./records.ts";
+import { ALARM_SPACING, type AlarmClock, Scheduler } from "./scheduler.ts";
+import { createTable, type RoomDatabase, type RoomState, saveState } from "./tables.ts";
+
+/** More batches than a client has on their way to one feed, each of which it may ask about again. */
+const OFFSETS_PER_PUBLISHER = 32;
+
+export class RoomParts {
+  readonly limits: Limits;
+  /** What leases and other waits are multiplied by. Only tests have another than 1. */
+  readonly timeScale: number;
+  readonly now: () => number;
+  readonly db: RoomDatabase;
+  readonly meter: Meter;
+  readonly scheduler: Scheduler;
+  readonly readers = new Readers();
+  readonly presence: Presence;
+  readonly groups: Groups;
+  readonly records: Records;
+  readonly keys: IdempotencyKeys;
+  readonly members: MemberRegistry;
+  readonly mailboxes: Mailboxes;
+  readonly joining: Joining;
+  readonly feeds: Feeds;
+  readonly #catalog: FeedCatalog;
+
+  constructor(host: Host & AlarmClock, limits: Limits, timeScale: number) {
+    const mailTtlMs = limits.MAIL_TTL_SECONDS * 1000;
+    const feedTtlMs = limits.FEED_TTL_SECONDS * 1000;
+    const scheduler = new Scheduler(host, () => db.exists);
+    const db: RoomDatabase = new Database<RoomState>(host, {
+      load: loadState,
+      save: saveState,
+      create(_, table, state) {
+        // The first alarm is a little late, and so finds a room that was used briefly ready to be deleted.
+        if (!state.tables.length) scheduler.start(host.now() + mailTtlMs * (1 + ALARM_SPACING));
+        createTable(host, table, state);
+      },
+    });
+    const { meter } = db;
+    const presence = new Presence(host.now, meter, timeScale);
+    const producerTtlMs = Math.max(mailTtlMs, limits.IDEMPOTENCY_TTL_SECONDS * 1000);
+
+    this.limits = limits;
+    this.timeScale = timeScale;
+    this.now = host.now;
+    this.db = db;
+    this.meter = meter;
+    this.scheduler = scheduler;
+    this.presence = presence;
+    this.groups = new Groups(meter);
+    this.records = new Records(db, scheduler);
+    this.keys = new IdempotencyKeys(this.records, scheduler, limits);
+    this.members = new MemberRegistry(db, scheduler, presence.online, {
+      capacity: 4 * limits.MAX_MEMBERS,
+      ttlMs: mailTtlMs,
+      inlines: true,
+      producers: { offsets: 1, ttlMs: producerTtlMs, boxOf: (box) => box },
+    });
+    this.mailboxes = new Mailboxes(db, this.members, this.readers, presence.online, limits);
+    this.joining = new Joining(db, this.members, this.mailboxes, presence, limits);
+    scheduler.add(mailExpiry(db, this.members, this.mailboxes, presence));
+    this.#catalog = new FeedCatalog(db, {
+      ttlMs: feedTtlMs,
+      inlines: false,
+      producers: { offsets: OFFSETS_PER_PUBLISHER, ttlMs: producerTtlMs, boxOf: (box) => -1 - box },
+    });
+    this.feeds = new Feeds(this.#catalog, this.readers, scheduler, limits);
+  }
+
+  logOf({ key, tag }: Reader): Log | undefined {
+    return tag === undefined ? this.mailboxes.find(key.slice(1)) : this.#catalog.find(key)?.log;
+  }
+
+  statistics(): Omit<Statistics, "transports"> {
+    const remembered = this.joining.attendance().length;
+    return {
+      members: { online: this.presence.online.size, remembered },
+      mail: this.mailboxes.statistics(),
+      feeds: this.feeds.statistics(),
+      records: this.db.state.records,
+    };
+  }
+}

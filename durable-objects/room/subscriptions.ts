@@ -1,0 +1,163 @@
+/** Who reads which feed, and from where. Nothing here is stored: a reader rests in its session's attachment. */
+import { SignalboxError } from "../../protocol/errors.ts";
+import { type FeedName, keyOf, type Position } from "../../protocol/feeds.ts";
+import type { FeedEvent, Selection } from "../../protocol/frames.ts";
+import type { Reader, Readers } from "../log/readers.ts";
+import {
+  firstAfter,
+  floorOf,
+  isPositionOf,
+  lastBefore,
+  lifeAt,
+  read,
+  type Step,
+  stepBack,
+} from "../log/reading.ts";
+import type { Limits } from "../shared/settings.ts";
+import { sizeInAttachment } from "../shared/sizes.ts";
+import type { Feed, FeedCatalog } from "./feed-catalog.ts";
+import type { Member, Participant } from "./participant.ts";
+
+export type Start = Omit<Extract<FeedEvent, { type: "position" }>, "type" | "tag">;
+
+/** What the rest of a session leaves of an attachment, and what a subscription takes beside its key. */
+const ATTACHMENT_BYTES = 7000;
+const SUBSCRIPTION_BYTES = 32;
+
+export class Subscriptions {
+  readonly #catalog: FeedCatalog;
+  readonly #readers: Readers;
+  readonly #limits: Limits;
+
+  constructor(catalog: FeedCatalog, readers: Readers, limits: Limits) {
+    this.#catalog = catalog;
+    this.#readers = readers;
+    this.#limits = limits;
+  }
+
+  add(session: Member, tag: number, name: FeedName, selection: Selection): void {
+    if (name.user !== undefined && name.user !== session.member.user) {
+      const message = "Only its own user may read this feed. Join as that `user`";
+      throw new SignalboxError("forbidden", message);
+    }
+    const key = keyOf(name);
+    this.#checkSize(
+      [...session.readers].filter((other) => (other.tag ?? tag) !== tag),
+      key,
+    );
+    const feed = this.#catalog.find(key);
+    const start = this.#locate(feed, selection);
+    const { after, until } = start;
+    this.remove(session, tag);
+    if (after !== until) {
+      const position = after < (feed?.log.end.last ?? 0) ? after : undefined;
+      const reader = { key, tag, position, until, recipient: session };
+      session.readers.add(reader);
+      this.#readers.add(reader);
+    }
+    session.tell([{ type: "position", tag, ...start }]);
+  }
+
+  remove(session: Participant, tag: number): void {
+    for (const reader of session.readers) {
+      if (reader.tag === tag && session.readers.delete(reader)) this.#readers.remove(reader);
+    }
+    session.save();
+  }
+
+  /** Reads at most `limit` entries, and about `maxBytes`, without a session. */
+  read(
+    name: FeedName,
+    selection: Selection,
+    limit: number,
+    maxBytes: number,
+  ): Start & { steps: Step[]; last: number } {
+    this.#checkPage(limit);
+    const feed = this.#catalog.find(keyOf(name));
+    const start = this.#locate(feed, selection);
+    const last = feed?.log.end.last ?? 0;
+    const steps: Step[] = [];
+    let [after, left, size] = [start.after, limit, 0];
+    while (feed && after < last && left > 0 && size < maxBytes) {
+      // What is gone does not count against the limit.
+      const first = firstAfter(feed.log, Math.max(after, floorOf(feed.log)));
+      for (const step of read(feed.log, after, Math.min(first + left - 1, last), maxBytes - size)) {
+        steps.push(step);
+        after = step.last;
+        if (step.type !== "messages") continue;
+        left -= step.last - step.first + 1;
+        size += step.size;
+      }
+    }
+    return { ...start, steps, last };
+  }
+
+  /** The feed has been dropped. Its readers start again, and their pages end. */
+  reset(key: string): void {
+    const { life } = this.#locate(undefined, {});
+    for (const reader of this.#readers.of(key)) {
+      const { tag = 0, until } = reader;
+      const session = reader.recipient as Member;
+      reader.position = undefined;
+      if (until === undefined) session.save();
+      else this.remove(session, tag);
+      session.tell([{ type: "position", tag, life, after: 0, reset: true, until: until && 0 }]);
+    }
+  }
+
+  #locate(feed: Feed | undefined, { after, last: count = 0, asOf, before }: Selection): Start {
+    const absentSince = feed?.absentSince ?? this.#catalog.state.get().droppedAt;
+    // One who comes before the first entry is given this, which holds until any feed is dropped.
+    const beforeFirst = `new${absentSince}`;
+    const log = feed?.log;
+    const floor = log ? floorOf(log) : 0;
+    const isKnown = ({ life, seq }: Position): boolean =>
+      life === beforeFirst ? !seq : !!log && isPositionOf(log, { life, seq });
+    const given = before ?? after;
+    const reset = !!given && !isKnown(given);
+    const at = (seq: number): Start => ({
+      life: log ? lifeAt(log, seq) : beforeFirst,
+      reset,
+      after: seq,
+    });
+    if (before === undefined && after) {
+      return reset || !after.seq
+        ? at(reset ? floor : 0)
+        : { life: after.life, reset, after: after.seq };
+    }
+    // While the reader could not ask, a feed was dropped that may have been this one.
+    if (asOf !== undefined && absentSince >= asOf) return { ...at(floor), reset: true };
+
+    if (before !== undefined) this.#checkPage(count);
+    let end = before ? before.seq - 1 : (log?.end.last ?? 0);
+    if (log && asOf !== undefined && !before) end = lastBefore(log, asOf);
+    if (reset || end < 0) end = 0;
+    // More than a page is not walked, so there deleted entries count too.
+    const walks = log && count <= this.#limits.MAX_PAGE_ENTRIES;
+    const start = walks
+      ? stepBack(log, end, count, floor)
+      : Math.min(end, Math.max(floor, end - count));
+    if (before === undefined) return at(start);
+    return {
+      ...at(start),
+      until: end,
+      more: !!log && start > floor && firstAfter(log, floor) <= start,
+    };
+  }
+
+  #checkPage(entries: number): void {
+    const { MAX_PAGE_ENTRIES } = this.#limits;
+    if (entries <= MAX_PAGE_ENTRIES) return;
+    const message = `A page has at most ${MAX_PAGE_ENTRIES} entries (MAX_PAGE_ENTRIES). Lower the limit`;
+    throw new SignalboxError("too_large", message);
+  }
+
+  #checkSize(others: Reader[], key: string): void {
+    const { MAX_SUBSCRIPTIONS } = this.#limits;
+    const keys = [key, ...others.map((reader) => reader.key)];
+    const size = keys.reduce((sum, each) => sum + sizeInAttachment(each) + SUBSCRIPTION_BYTES, 0);
+    if (keys.length <= MAX_SUBSCRIPTIONS && size <= ATTACHMENT_BYTES) return;
+    const limit = `${MAX_SUBSCRIPTIONS} subscriptions (MAX_SUBSCRIPTIONS), or fewer with long labels`;
+    throw new SignalboxError("too_large", `A connection has at most ${limit}. Stop one first`);
+  }
+}
