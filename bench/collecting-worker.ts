@@ -20,7 +20,7 @@ export class Room extends RealRoom {
     const exec = sql.exec.bind(sql);
     sql.exec = (...args) => {
       const rows = exec(...args).toArray();
-      count(rows[0]?.batch?.byteLength ?? 0);
+      count(rows[0]?.bytes?.byteLength ?? 0);
       return { toArray: () => rows };
     };
     super(ctx, env);

@@ -31,8 +31,6 @@ async function signalbox(entry = "worker/index.ts", client = today) {
       room.close();
     },
     async joinFeed(name, id, onData) {
-      // The released version has no feeds, and races with its broadcast.
-      if (!client.openFeed) return this.join(name, id, onData);
       const room = await joinRoom(server.url, name, { id });
       const feed = client.openFeed(room);
       if (id !== "0") feed.subscribe(onData);
@@ -115,16 +113,17 @@ export const CONTENDERS = [
   { name: "Bare object", start: () => relayObject(BARE), share: 0.05, done: SYNCED },
 ].map((contender) => ({ done: "nothing", frame: "a message", ...contender }));
 
-/** For `--released`: today's client and server beside the released ones. */
+/** For `--released`: today's client and server beside the previous release's, and the bare object. */
 export const VERSIONS = [
   CONTENDERS[0],
   {
     ...CONTENDERS[0],
-    name: "Signalbox, released",
+    name: `Signalbox ${PREVIOUS}`,
     start: async () =>
       signalbox(
         releasedPath(PREVIOUS, "worker/index.ts"),
         await importReleased(PREVIOUS, "client/index.ts"),
       ),
   },
+  CONTENDERS.at(-1),
 ];

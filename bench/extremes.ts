@@ -9,13 +9,14 @@ import { range } from "./measure.ts";
 const MiB = 1 << 20;
 /** The JSON that takes the most heap for its size: 490 bytes for each of these ten. */
 const nested = (count) => `[${'{"34":{}},'.repeat(count)}0]`;
+const FOUR_ROOMS = ["r", "s", "t", "u"];
 const JSON_TYPE = { "Content-Type": "application/json" };
 
 /** Members that read and throw away. `large` counts what each has had of over 200 KB. */
-async function readers(server, count, hello) {
+async function readers(server, count, hello, room = "r") {
   const members = [];
   for (const n of range(count)) {
-    const member = await openNative(server, "r", { id: `m${n}`, lease: 150_000, ...hello });
+    const member = await openNative(server, room, { id: `m${n}`, lease: 150_000, ...hello });
     member.large = 0;
     member.socket.removeAllListeners("message").on("message", ({ length }) => {
       if (length > 200_000) member.large++;
@@ -29,17 +30,34 @@ async function until(test) {
   while (!test()) await sleep(10);
 }
 
-async function fillRoom(server) {
-  const sender = await joinRoom(server.url, "r");
-  for (const n of range(240)) await sender.send(`m${n}`, new Uint8Array(MiB));
+async function broadcast100MiB(sender) {
+  for (const _ of range(100)) {
+    sender.say({ type: "live", batch: batch(new Uint8Array(MiB)) });
+    await sender.ask("due", { type: "sweep" });
+  }
+}
+
+async function fillRoom(server, room = "r", count = 240) {
+  const sender = await joinRoom(server.url, room);
+  for (const n of range(count)) await sender.send(`m${n}`, new Uint8Array(MiB));
   sender.close();
 }
 
-async function drain(server, id, count) {
-  const reader = await joinRoom(server.url, "r", { id });
+async function drain(server, id, count, room = "r") {
+  const reader = await joinRoom(server.url, room, { id });
   let left = count;
   await new Promise((resolve) => reader.onMessage(() => --left || resolve()));
   reader.close();
+}
+
+async function publishToItself(server, space) {
+  const guest = await openSocket(`${server.ws}/topics/${space}`);
+  guest.say({ type: "subscribe", topic: "t" });
+  guest.socket.on("error", () => {}).pause();
+  for (const n of range(200)) {
+    guest.say({ type: "publish", topic: "t", payload: "x".repeat(1e6) + n });
+    await sleep(20);
+  }
 }
 
 export const EXTREMES = {
@@ -55,12 +73,16 @@ export const EXTREMES = {
   async "100 MiB of broadcasts to 100 members that never read"(server) {
     for (const { socket } of await readers(server, 100)) socket.pause();
     const sender = await openNative(server, "r", { id: "sender" });
-    return async () => {
-      for (const _ of range(100)) {
-        sender.say({ type: "live", batch: batch(new Uint8Array(MiB)) });
-        await sender.ask("due", { type: "sweep" });
-      }
-    };
+    return () => broadcast100MiB(sender);
+  },
+
+  async "The same in four rooms at once"(server) {
+    const senders = [];
+    for (const room of FOUR_ROOMS) {
+      for (const { socket } of await readers(server, 100, {}, room)) socket.pause();
+      senders.push(await openNative(server, room, { id: "sender" }));
+    }
+    return () => Promise.all(senders.map(broadcast100MiB));
   },
 
   async "1,000 entries to 1,000 subscribers, of which 100 never read"(server) {
@@ -97,6 +119,18 @@ export const EXTREMES = {
     return () => Promise.all(range(240).map((n) => drain(server, `m${n}`, 1)));
   },
 
+  async "In each of four rooms, 60 members download 1 MiB while 20 upload as much"(server) {
+    for (const room of FOUR_ROOMS) await fillRoom(server, room, 60);
+    const join = (room, count) => Promise.all(range(count).map(() => joinRoom(server.url, room)));
+    for (const room of await join("other", 240)) room.close();
+    const senders = (await Promise.all(FOUR_ROOMS.map((room) => join(room, 20)))).flat();
+    return () =>
+      Promise.all([
+        ...FOUR_ROOMS.flatMap((room) => range(60).map((n) => drain(server, `m${n}`, 1, room))),
+        ...senders.map((room) => room.send("nobody", new Uint8Array(MiB)).then(room.close)),
+      ]);
+  },
+
   "A mailbox filled with empty messages, then read": (server) => async () => {
     const sender = await openNative(server, "r", { id: "sender" });
     const empties = Buffer.concat(Array(200_000).fill(batch("")));
@@ -127,15 +161,11 @@ export const EXTREMES = {
     await (await fetch(`${server.url}/v1/rooms/r/mail?id=b`)).arrayBuffer();
   },
 
-  "A guest publishes 200 MB to itself, and never reads": (server) => async () => {
-    const guest = await openSocket(`${server.ws}/topics/s`);
-    guest.say({ type: "subscribe", topic: "t" });
-    guest.socket.on("error", () => {}).pause();
-    for (const n of range(200)) {
-      guest.say({ type: "publish", topic: "t", payload: "x".repeat(1e6) + n });
-      await sleep(20);
-    }
-  },
+  "A guest publishes 200 MB to itself, and never reads": (server) => () =>
+    publishToItself(server, "s"),
+
+  "The same in four spaces at once": (server) => () =>
+    Promise.all(FOUR_ROOMS.map((space) => publishToItself(server, space))),
 
   async "A full slot, pushed to 256 watchers"(server) {
     const path = `/${"a".repeat(96)}`;

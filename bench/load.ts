@@ -1,8 +1,10 @@
-// npm run load -- [WORD]: the time and memory that crowds take, and the memory for the worst inputs.
+// npm run load -- [WORD]: what crowds, a restart, a hostile member and the worst inputs take.
 import assert from "node:assert/strict";
 import { startServer, startSignalbox } from "../test/support/server.ts";
 import { gather } from "./crowd.ts";
 import { EXTREMES } from "./extremes.ts";
+import { runHostile } from "./hostile.ts";
+import { runRestart } from "./restart.ts";
 import { resetPeak, workerdMemory } from "./workerd.ts";
 
 const MESSAGES_EACH = 20;
@@ -53,16 +55,18 @@ const runExtreme = async (title, prepare) => ({
 });
 
 process.env.MINIFLARE_WORKERD_V8_FLAGS = "--expose-gc";
-setTimeout(() => assert.fail("The load run took over fifteen minutes"), 900_000).unref();
+setTimeout(() => assert.fail("The load run took over half an hour"), 1_800_000).unref();
 const [crowds, extremes] = [[], []];
 for (const [rooms, size] of wanted("crowds") ? CROWDS : []) {
   console.log(`${rooms} room(s) of ${size}`);
   crowds.push(await runCrowd(rooms, size));
 }
+const restarts = wanted("restart") ? await runRestart() : [];
+const hostile = wanted("hostile") ? await runHostile() : [];
 for (const [title, prepare] of Object.entries(EXTREMES)) {
   if (!wanted(`worst: ${title}`)) continue;
   console.log(title);
   extremes.push(await runExtreme(title, prepare));
   console.log(" ", Object.values(extremes.at(-1)).slice(1).join(" MB, with garbage "));
 }
-for (const rows of [crowds, extremes]) if (rows.length) console.table(rows);
+for (const rows of [crowds, restarts, hostile, extremes]) if (rows.length) console.table(rows);

@@ -29,6 +29,12 @@ const burst = (relay, how, messages, size = 1) =>
     return (messages.length * 1000) / ms;
   });
 
+/** The others have no feeds, and race with their broadcast. */
+async function feedBurst(relay, count, size) {
+  const feeds = { ...relay, join: (...args) => (relay.joinFeed ?? relay.join).apply(relay, args) };
+  return { "deliveries/s": size * (await burst(feeds, "broadcast", TEXTS.slice(0, count), size)) };
+}
+
 /** One message at a time, each timed until every reader has it. The pause lets it be acknowledged. */
 const lone = (relay, how, count, size = 1) =>
   inRoom(relay, TEXTS, size, async (sender, arrival) => {
@@ -75,16 +81,8 @@ const RACES = {
   "Broadcast to 100, burst": async (relay, share) => ({
     "deliveries/s": 100 * (await burst(relay, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
   }),
-  // The others have no feeds, and race with their broadcast.
-  async "Feed to 100, burst"(relay, share) {
-    const feeds = {
-      ...relay,
-      join: (...args) => (relay.joinFeed ?? relay.join).apply(relay, args),
-    };
-    return {
-      "deliveries/s": 100 * (await burst(feeds, "broadcast", TEXTS.slice(0, 2000 * share), 100)),
-    };
-  },
+  "Feed to 100, burst": (relay, share) => feedBurst(relay, 2000 * share, 100),
+  "Feed to 900, burst": (relay, share) => feedBurst(relay, 1000 * share, 900),
   "Broadcast to 100, lone": (relay) => lone(relay, "broadcast", 100, 100),
   "Durable 64 KiB binary messages": async (relay) => ({
     "MB/s": ((await burst(relay, "send", BLOBS)) * BLOBS[0].length) / 1e6,

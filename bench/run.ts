@@ -15,7 +15,7 @@ function fail(cause) {
   console.error(`${cause}
 Usage: npm run bench -- [--rounds 5] [--only WORD,…] [--json FILE] [--chart FILE.svg] [--released]
 --only picks work by words of its title, such as burst, lone, backlog, direct, size or cost.
---released races the released version, and no other relay.`);
+--released races only the previous release and the bare object.`);
   process.exit(2);
 }
 

@@ -6,7 +6,7 @@ import { type Bytes, concat } from "./bytes.ts";
 import { SignalboxError } from "./errors.ts";
 import type { LinkFrame, Part } from "./frames.ts";
 import { encodeValue } from "./value.ts";
-import { MIN_PART_BYTES, Window } from "./window.ts";
+import { MIN_PART_BYTES, Window, type WindowKind } from "./window.ts";
 
 export interface PacerEvents {
   now(): number;
@@ -22,9 +22,9 @@ export class Pacer {
   /** How much of the first in the queue has gone. */
   #offset = 0;
 
-  constructor(events: PacerEvents) {
+  constructor(kind: WindowKind, events: PacerEvents) {
     this.#events = events;
-    this.#window = new Window(events.now);
+    this.#window = new Window(events.now, kind);
   }
 
   get busy(): boolean {
@@ -45,14 +45,14 @@ export class Pacer {
   pump(all?: boolean): void {
     const { write, written } = this.#events;
     const window = this.#window;
-    const probe = (): LinkFrame => ({ type: "probe", tag: window.probe(this.busy) });
+    const probe = (): LinkFrame => ({ type: "probe", tag: window.probe() });
     for (
       let packet = this.#queue[0];
       packet && (all || window.space > 0);
       packet = this.#queue[0]
     ) {
       const at = this.#offset;
-      const bytes = packet.subarray(at, all ? Infinity : at + window.step);
+      const bytes = packet.subarray(at, all ? Infinity : at + window.partSize);
       const last = at + bytes.length === packet.length;
       this.#offset = last ? 0 : at + bytes.length;
       if (last) this.#queue.shift();

@@ -44,21 +44,27 @@ function flatten(root: unknown): { text: string; blobs: Bytes[]; size: number } 
     if (depth > MAX_DEPTH) refuse("A circular or too deeply nested value");
     if (typeof value === "string") return JSON.stringify(value[0] === "\0" ? `\0${value}` : value);
     if (value === null || typeof value === "boolean" || Number.isFinite(value)) return `${value}`;
-    // Bytes come first, because Node's Buffer has a toJSON.
-    const bytes = viewOf(value);
-    if (bytes) {
-      blobs.push(bytes);
-      offset += bytes.length;
-      return `"\\u0000${offset - bytes.length}:${bytes.length}"`;
-    }
-    if (typeof (value as Convertible)?.toJSON === "function")
-      return write((value as Convertible).toJSON(), depth + 1);
-    if (Array.isArray(value)) return `[${Array.from(value, (item) => write(item, depth + 1))}]`;
-
-    const type = tagOf(value);
-    if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
     let text = "";
-    for (const [key, item] of Object.entries(value as object)) {
+    // Frames and most data are plain objects, which need none of these questions.
+    if (value?.constructor !== Object || (value as Convertible).toJSON) {
+      // Bytes come first, because Node's Buffer has a toJSON.
+      const bytes = viewOf(value);
+      if (bytes) {
+        blobs.push(bytes);
+        offset += bytes.length;
+        return `"\\u0000${offset - bytes.length}:${bytes.length}"`;
+      }
+      if (typeof (value as Convertible)?.toJSON === "function")
+        return write((value as Convertible).toJSON(), depth + 1);
+      if (Array.isArray(value)) {
+        for (const item of value) text += `${text && ","}${write(item, depth + 1)}`;
+        return `[${text}]`;
+      }
+      const type = tagOf(value);
+      if (type !== "Object") refuse(type === "Number" ? `${value}` : type);
+    }
+    for (const key of Object.keys(value as object)) {
+      const item = (value as Record<string, unknown>)[key];
       if (item !== undefined)
         text += `${text && ","}${JSON.stringify(key)}:${write(item, depth + 1)}`;
     }
@@ -126,7 +132,8 @@ export function decodeValue(
       return value;
     };
     inspect?.(json);
-    return revive(JSON.parse(json), 0);
+    const value = JSON.parse(json);
+    return json.length > MAX_DEPTH || json.includes("\\u0000") ? revive(value, 0) : value;
   } catch (cause) {
     // The parser's own message quotes the input, which must not reach a log.
     throw cause instanceof SignalboxError

@@ -9,12 +9,17 @@ import { Liveness } from "./liveness.ts";
 /** How long an upgrade, or a ping on a doubtful link, may go unanswered. */
 export const STALL_MS = 3000;
 
+/** How much later than a request an upgrade that began before it may be answered. */
+const OVERTAKEN_MS = 300;
+
 export interface SocketPlan {
   /** Offered beside the protocol and the token. */
   offer?: string;
   openMs: number;
   /** In heartbeats. */
   patience: number;
+  /** Settles when a request has had its turn in the room. A socket is not given up while that is just busy. */
+  queue?(): Promise<unknown>;
   /** With no data, a pong. */
   heard(data?: Bytes, isText?: boolean): void;
   ended(ending: Ending): void;
@@ -41,6 +46,7 @@ export function openSocket(url: string, options: ServiceOptions, plan: SocketPla
   const socket = new Socket(url.replace("http", "ws"), offers.filter(Boolean) as string[]);
   const { host } = new URL(url);
   let heard: { first: number; last: number } | undefined;
+  let { queue } = plan;
 
   const send = (data: Bytes | string): void => {
     if (socket.readyState === 1) socket.send(data);
@@ -62,14 +68,20 @@ export function openSocket(url: string, options: ServiceOptions, plan: SocketPla
     () => {
       const inLine = !socket.readyState && lastOpened.host === host;
       const left = inLine ? lastOpened.at + plan.openMs - now() : 0;
-      if (left > 0) liveness.expectWithin(left);
-      else end(true);
+      if (left > 0) return liveness.expectWithin(left);
+      if (heard || !queue) return end(true);
+      const { readyState } = socket;
+      const waitLonger = (): unknown =>
+        !heard && socket.readyState === readyState && liveness.expectWithin(OVERTAKEN_MS);
+      queue().then(waitLonger, waitLonger);
+      queue = undefined;
     },
   );
 
   liveness.expectWithin(plan.openMs);
   socket.binaryType = "arraybuffer";
   socket.onopen = () => {
+    queue = plan.queue;
     Object.assign(lastOpened, { host, at: now() });
     liveness.expectWithin(plan.openMs * plan.patience);
   };

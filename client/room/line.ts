@@ -25,13 +25,7 @@ export class Line {
   readonly #plan: LinePlan;
   readonly #transport: Transport;
   readonly #assembler = new Assembler();
-  readonly #pacer = new Pacer({
-    now,
-    write: (packet) => this.#transport.send(packet),
-    written: ({ length }) => {
-      this.#carriedLarge ||= length > MIN_PART_BYTES;
-    },
-  });
+  readonly #pacer: Pacer;
   /** The welcome says what it is. */
   #budget: FrameBudget | undefined;
   #pause: Timer;
@@ -44,6 +38,13 @@ export class Line {
   constructor(kind: TransportKind, plan: LinePlan) {
     this.kind = kind;
     this.#plan = plan;
+    this.#pacer = new Pacer(kind, {
+      now,
+      write: (packet) => this.#transport.send(packet),
+      written: ({ length }) => {
+        this.#carriedLarge ||= length > MIN_PART_BYTES;
+      },
+    });
     this.#transport = (kind === "http" ? httpTransport : socketTransport)({
       ...plan,
       heard: (packet) => this.#hear(packet),
@@ -105,6 +106,8 @@ export class Line {
 
   #hear(packet: Bytes | undefined): void {
     if (this.#closed) return;
+    // On a slow link, answers wait behind such packets.
+    if (packet && packet.length > MIN_PART_BYTES) this.#waitAfresh();
     try {
       if (!packet) this.#plan.frame();
       else for (const frame of decodeValue(packet, true) as ServerFrame[]) this.#take(frame);
@@ -119,9 +122,7 @@ export class Line {
     if (/^(stored|refused|early|(un)?published|acked|echo)$/.test(frame.type)) {
       // Other echoes, and the refusal of a live message, show no more than that the room is at work.
       if (frame.type === "echo" ? frame.tag === 0 : !("n" in frame) || frame.n) this.#unanswered--;
-      clearTimeout(this.#overdue);
-      this.#overdue = undefined;
-      this.#expectAnswer();
+      this.#waitAfresh();
     }
     switch (frame.type) {
       case "part": {
@@ -149,6 +150,12 @@ export class Line {
         if (!this.#budget && frame.type !== "error") throw messageLost();
         this.#plan.frame(frame);
     }
+  }
+
+  #waitAfresh(): void {
+    clearTimeout(this.#overdue);
+    this.#overdue = undefined;
+    this.#expectAnswer();
   }
 
   #expectAnswer(): void {

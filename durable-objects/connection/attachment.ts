@@ -20,6 +20,8 @@ export interface Attachment extends Rights {
   readers?: StoredReader[] | undefined;
   /** Its window is full until the probe with this tag is echoed. */
   awaits?: number | undefined;
+  /** About the size of that window. */
+  window?: number | undefined;
   groups: string[] | undefined;
   state: unknown;
 }

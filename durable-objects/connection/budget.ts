@@ -59,6 +59,18 @@ export class Budget {
   }
 }
 
+function* settling<Result>(
+  job: Job<Result>,
+  resolve: (result: Result) => void,
+  reject: (error: unknown) => void,
+): Job {
+  try {
+    resolve(yield* job);
+  } catch (error) {
+    reject(error);
+  }
+}
+
 const MOST_CALLERS = 1000;
 
 /** The budgets of those who have no session: each HTTP request, and each join, is charged to its caller. */
@@ -80,14 +92,7 @@ export class Callers {
     const budget = budgets.get(caller) ?? new Budget(this.#meter, this.#now);
     budgets.set(caller, budget);
     const { promise, resolve, reject } = Promise.withResolvers<Result>();
-    function* settling(): Job {
-      try {
-        resolve(yield* job);
-      } catch (error) {
-        reject(error);
-      }
-    }
-    budget.run(settling());
+    budget.run(settling(job, resolve, reject));
     return promise;
   }
 }

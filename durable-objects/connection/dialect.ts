@@ -16,6 +16,7 @@ import type { RoomParts } from "../room/room.ts";
 import type { Submission } from "../room/submit.ts";
 import type { Heartbeat, WireData } from "../shared/sockets.ts";
 import type { Flow, Outgoing, SendQueue } from "./send-queue.ts";
+import type { Transport } from "./transport.ts";
 import type { Uploader, Uploads } from "./uploads.ts";
 
 /** Nothing here stores a message or passes one on. That takes `submit`. */
@@ -89,7 +90,7 @@ interface Translator<Params, State> {
 /** Its clients take an id, and have a mailbox. */
 export interface MemberDialect<Params, State> extends Translator<Params, State> {
   serves: "members";
-  flow(state: State, now: () => number): Flow;
+  flow(state: State, now: () => number, transport: Transport["kind"]): Flow;
   tell(session: SessionOf<State>, events: RoomEvent[]): void;
   /** The same steps may go to many readers, and are then best encoded once. */
   deliver(session: SessionOf<State>, reader: Reader, steps: Step[]): void;

@@ -35,6 +35,7 @@ interface PollEvents {
 }
 
 export class PollTransport implements Transport {
+  readonly kind = "http";
   readonly state: PollState;
   /** The answer to the last upload. Hibernation forgets it. */
   lastReply: HttpAnswer | undefined;

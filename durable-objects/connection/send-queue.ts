@@ -13,10 +13,10 @@ export interface Flow {
   /** Unset if the client confirms by itself. The dialect then does the window's counting. */
   probe?(tag: number): WireData;
   /**
-   * A part of a packet, with a probe. For a client that takes parts, all that is in order waits for the
+   * A part of a packet, with a probe if it has a `tag`. For a client that takes parts, all that is in order waits for the
    * window. For another, only what is read from a log does.
    */
-  part?(size: number, at: number, bytes: Bytes, tag: number): Bytes;
+  part?(size: number, at: number, bytes: Bytes, tag?: number): Bytes;
 }
 
 type Marked = Required<Omit<Flow, "part">> & { part: undefined };
@@ -163,10 +163,10 @@ export class SendQueue implements Holder {
       list === this.waiting && this.flow?.probe ? (this.flow as Required<Flow> | Marked) : NO_FLOW;
     for (let at = part ? this.#offset : 0; ; at = this.#offset) {
       if (part && window.space <= 0) {
-        if (window.awaitsNothing) this.#send(probe(window.probe(true)));
+        if (window.awaitsNothing) this.#send(probe(window.probe()));
         return false;
       }
-      const wanted = Math.min(data.length - at, part ? window.step : Infinity);
+      const wanted = Math.min(data.length - at, part ? window.partSize : Infinity);
       const size = this.#memory.allowance(this.#transport, wanted, !!part);
       if (size < Math.min(wanted, 1)) return false;
       const bytes = sliceOf(data, at, at + size);
@@ -176,13 +176,11 @@ export class SendQueue implements Holder {
       }
       const isLast = at + size === data.length;
       const probeIsDue = window?.sent(size);
-      // One that fills a step is likely to have more behind it, in its log.
-      const pressed = !isLast || list.size > 1 || size >= (window?.step ?? 0);
       if (part && size < data.length) {
-        this.#send(part(data.length, at, bytes as Bytes, window.probe(pressed)));
+        this.#send(part(data.length, at, bytes as Bytes, probeIsDue ? window.probe() : undefined));
       } else {
         this.#send(bytes);
-        if (probe && probeIsDue) this.#send(probe(window.probe(pressed)));
+        if (probe && probeIsDue) this.#send(probe(window.probe()));
       }
       if (part) this.#offset = isLast ? 0 : at + size;
       if (isLast) return true;

@@ -15,7 +15,7 @@ import { maxFrameBytes } from "../shared/sizes.ts";
 import type { WireData } from "../shared/sockets.ts";
 import type { Attachment } from "./attachment.ts";
 import { Budget } from "./budget.ts";
-import { type AnyTicket, type Dialect, jobOf, type SessionOf, type Work } from "./dialect.ts";
+import { type AnyTicket, type Dialect, jobOf, type SessionOf } from "./dialect.ts";
 import type { Memory } from "./memory.ts";
 import { type Outgoing, SendQueue } from "./send-queue.ts";
 import type { Transport } from "./transport.ts";
@@ -55,7 +55,7 @@ export class Session implements SessionOf<unknown> {
   /** "busy" is while something waits in memory for it. */
   #phase: "open" | "busy" | "closed" = "open";
   /** What its attachment says, or with "due", that it is about to be saved. */
-  #saved: Pick<Attachment, "seen" | "busy" | "awaits"> | "due";
+  #saved: Pick<Attachment, "seen" | "busy" | "awaits" | "window"> | "due";
   #catchingUp = false;
 
   /** Makes a session, which its dialect may refuse: it is then closed with the reason. */
@@ -94,10 +94,12 @@ export class Session implements SessionOf<unknown> {
     this.#seen = attachment.seen;
     this.#saved = attachment;
 
-    const flow = dialect.serves === "members" ? dialect.flow(this.state, room.now) : undefined;
+    const flow =
+      dialect.serves === "members" ? dialect.flow(this.state, room.now, transport.kind) : undefined;
+    if (flow?.part && attachment.window) flow.window.size = attachment.window;
     if (flow && attachment.awaits) {
       flow.window.sent(flow.window.space);
-      flow.window.probe(false, attachment.awaits);
+      flow.window.probe(attachment.awaits);
     }
     const events = {
       onBusy: (busy: boolean): void => this.#setBusy(busy),
@@ -116,27 +118,26 @@ export class Session implements SessionOf<unknown> {
 
   receive(data: WireData): void {
     if (!this.isOpen()) return;
-    const { limits, meter, now } = this.room;
-    const dialect = this.#dialect;
-    this.#seen = now();
+    this.#seen = this.room.now();
     if (this.#saved !== "due" && this.#seen - this.#saved.seen > SEEN_SLACK_MS) this.save();
     this.queue.carried += data.length;
     this.spend(0);
     const isFlooding = this.#frames.overdrawn;
     if (!isFlooding) this.spend(1);
+    this.#run(this.#handle(data, isFlooding), data, this.#dialect.dropsRefusedFrames);
+  }
 
-    const handle = (): Work => {
-      const limit = maxFrameBytes(limits.MAX_MESSAGE_BYTES);
-      if (data.length > limit) throw tooLarge("frame", data.length, limit);
-      if (isFlooding) {
-        const rate = `${limits.SOCKET_FRAMES_PER_SECOND} frames a second (SOCKET_FRAMES_PER_SECOND)`;
-        throw new SignalboxError("rate_limited", `This socket sent over ${rate}. Slow down`);
-      }
-      meter.message(data.length);
-      if (!dialect.forwardsUnparsed) meter.json(data.length);
-      return dialect.onFrame(this, data);
-    };
-    this.#run(jobOf(handle), data, dialect.dropsRefusedFrames);
+  *#handle(data: WireData, isFlooding: boolean): Job {
+    const { limits, meter } = this.room;
+    const limit = maxFrameBytes(limits.MAX_MESSAGE_BYTES);
+    if (data.length > limit) throw tooLarge("frame", data.length, limit);
+    if (isFlooding) {
+      const rate = `${limits.SOCKET_FRAMES_PER_SECOND} frames a second (SOCKET_FRAMES_PER_SECOND)`;
+      throw new SignalboxError("rate_limited", `This socket sent over ${rate}. Slow down`);
+    }
+    meter.message(data.length);
+    if (!this.#dialect.forwardsUnparsed) meter.json(data.length);
+    yield* this.#dialect.onFrame(this, data) ?? [];
   }
 
   later(job: Job): void {
@@ -296,25 +297,26 @@ export class Session implements SessionOf<unknown> {
 
   /** `needs` is in memory until the job is done, and would be lost with it. */
   #run(job: Job, needs?: Sized, goesOn = false): void {
-    let state: "new" | "waiting" | "done" = "new";
-    const guarded = function* (session: Session): Job {
-      try {
-        for (const pause of session.isOpen() ? job : []) {
-          yield pause;
-          if (state === "waiting") session.reassure();
-          if (!session.isOpen()) break;
-        }
-      } catch (error) {
-        if (goesOn) report(error, session.#name);
-        else session.end(error);
-      }
-      if (needs && state === "waiting") session.release(needs);
-      state = "done";
-    };
-    this.#budget.run(guarded(this));
-    if (!needs || (state as string) === "done") return;
-    state = "waiting";
+    const turn = { isDone: false, held: undefined as Sized | undefined };
+    this.#budget.run(this.#guarded(job, turn, goesOn));
+    if (turn.isDone || !needs) return;
+    turn.held = needs;
     this.hold(needs);
+  }
+
+  *#guarded(job: Job, turn: { isDone: boolean; held: Sized | undefined }, goesOn: boolean): Job {
+    try {
+      for (const pause of this.isOpen() ? job : []) {
+        yield pause;
+        if (turn.held) this.reassure();
+        if (!this.isOpen()) break;
+      }
+    } catch (error) {
+      if (goesOn) report(error, this.#name);
+      else this.end(error);
+    }
+    if (turn.held) this.release(turn.held);
+    turn.isDone = true;
   }
 
   /** Guarded, so that a fault in serving one member is not blamed on the one who wrote to it. */
@@ -343,14 +345,17 @@ export class Session implements SessionOf<unknown> {
     this.save();
   }
 
-  /** A window that follows the link is measured afresh after hibernation. A fixed one stays full. */
+  /** A window that follows the link is taken to be empty after hibernation. A fixed one stays full. */
   get #awaits(): number | undefined {
     const { flow } = this.queue;
     return flow && !flow.part && flow.window.space <= 0 ? flow.window.tag : undefined;
   }
 
   #saveWindow(): void {
-    if (this.#saved !== "due" && this.#saved.awaits !== this.#awaits) this.save();
+    const saved = this.#saved;
+    if (saved === "due") return;
+    const ratio = (this.queue.flow?.window.size ?? 1) / (saved.window ?? 1);
+    if (saved.awaits !== this.#awaits || ratio > 1.5 || ratio < 0.5) this.save();
   }
 
   #attachment(): Attachment {
@@ -368,6 +373,7 @@ export class Session implements SessionOf<unknown> {
         until,
       ]),
       awaits: this.#awaits,
+      window: this.queue.flow?.window.size,
       groups: this.groups,
       state: this.state,
     };

@@ -7,6 +7,7 @@ export type Platform = Pick<
 
 /** What carries a session: a hibernating socket, or a run of HTTP polls. */
 export interface Transport {
+  readonly kind: "websocket" | "http";
   send(data: WireData): void;
   /** The bytes that were sent and have not yet left. */
   buffered(): number;
@@ -22,6 +23,7 @@ export const socketTransport = (
   socket: WebSocket,
   onClosed: () => void,
 ): Transport => ({
+  kind: "websocket",
   send: (data) => sendQuietly(socket, data),
   buffered: () => bufferedFor(socket),
   save: (attachment) => socket.serializeAttachment(attachment),

@@ -12,7 +12,6 @@ import { mailReaderOf } from "../room/mailboxes.ts";
 import type { Member } from "../room/participant.ts";
 import { parseJson, parseObject, reviveBytes } from "../shared/json.ts";
 import { count, parse } from "../shared/schemas.ts";
-import { FIXED_WINDOW_BYTES } from "../shared/sizes.ts";
 import { jsonOf, messagesOf, withJsonField } from "./messages.ts";
 
 export interface NoisyParams {
@@ -106,7 +105,7 @@ function deliver(session: NoisySession, step: Step): void {
     last = message.seq;
   }
   // Its `delivered` is the echo.
-  if (last) session.queue.flow?.window.probe(false, last);
+  if (last) session.queue.flow?.window.probe(last);
   session.save();
 }
 
@@ -122,7 +121,7 @@ function isLiveFrame(json: string): boolean {
 export const noisytransfer: MemberDialect<NoisyParams, State> = {
   serves: "members",
   initial: ({ side }) => ({ side, base: 0 }),
-  flow: (_, now) => ({ window: new Window(now, FIXED_WINDOW_BYTES) }),
+  flow: (_, now) => ({ window: new Window(now, "fixed") }),
 
   *open(session, { mailbox }) {
     // After a drop, a dead `mailboxTransport` goes on opening sockets that never say anything.

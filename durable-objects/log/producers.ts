@@ -86,6 +86,7 @@ export class Producers {
 
   /** Moves to the table what the head has no space for. */
   spill(logBox: number, index: ProducerIndex): void {
+    if (index.latest.length <= PRODUCERS_IN_HEAD) return;
     const box = this.#policy.boxOf(logBox);
     const excess = index.latest.splice(0, index.latest.length - PRODUCERS_IN_HEAD);
     for (const [sender, client, offsets] of excess) {

@@ -1,7 +1,7 @@
 /** Finds a position in a log, and what comes after it. Nothing here writes. */
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { Position } from "../../protocol/feeds.ts";
-import { runsOf } from "./batches.ts";
+import { type Run, runsOf } from "./batches.ts";
 import type { Log } from "./log.ts";
 import { subtract, within } from "./ranges.ts";
 import { type BatchRow, isWhole } from "./rows.ts";
@@ -115,9 +115,10 @@ export function stepBack(log: Log, end: number, count: number, floor: number): n
   }
 }
 
-export function stepOf(log: Log, row: BatchRow, run = { ...row, start: 0, end: row.size }): Step {
-  const { first, last, start } = run;
-  const size = run.end - start;
+export function stepOf(log: Log, row: BatchRow, run?: Run): Step {
+  const { first, last } = run ?? row;
+  const start = run?.start ?? 0;
+  const size = (run?.end ?? row.size) - start;
   return {
     type: "messages",
     first,
@@ -153,7 +154,7 @@ export function read(log: Log, after: number, until: number, maxBytes: number): 
     ]);
     const isAll = isWhole(row) && `${wanted}` === `${row.first},${row.last}`;
     for (const run of isAll ? [undefined] : runsOf(log.contents(row), row.first, wanted)) {
-      const step = stepOf(log, row, run && { ...row, ...run });
+      const step = stepOf(log, row, run);
       pass("removed", step.first - 1, step.first > row.first ? step.life : undefined);
       steps.push(step);
       position = step.last;

@@ -96,8 +96,9 @@ export class Rows {
 
   /** Some of a batch's bytes, or all. Undefined if the row has since been changed or deleted. */
   read(box: number, row: BatchRow, start = 0, end = row.size): Bytes | undefined {
+    if (row.batch) return row.batch.subarray(start, end);
     const key = this.#cacheKey(box, row);
-    const known = row.batch ?? batchCache.batches.get(key);
+    const known = batchCache.batches.get(key);
     if (known) return known.subarray(start, end);
     const sql = `SELECT substr(batch, ?, ?) AS bytes FROM ${this.#name}
       WHERE key = ${KEY} AND count = ? AND at = ?`;

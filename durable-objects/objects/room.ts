@@ -108,9 +108,9 @@ export class Room extends DurableObject<Variables> {
       },
       submit: (message) => submit(room(), { readOnly }, message),
     };
-    return outcomeOf(
-      this.#active().callers.run(`${question.request} ${caller}`, answer(client, question)),
-    );
+    // A client whose join is slow renews, to learn whether the room is just busy.
+    const kind = question.request === "renew" ? "join" : question.request;
+    return outcomeOf(this.#active().callers.run(`${kind} ${caller}`, answer(client, question)));
   }
 
   statistics(): Statistics {

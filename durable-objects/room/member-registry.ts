@@ -109,11 +109,40 @@ export class MemberRegistry {
   }
 
   save(record: MemberRecord, changes?: Partial<MemberRecord>): void {
-    const { id, meta = null, log: _, head, ...rest } = Object.assign(record, changes);
-    const { batch = null, ...inline } = head.inline ?? {};
-    const state = JSON.stringify({ ...rest, head: batch ? { ...head, inline } : head });
-    this.#table.write("REPLACE INTO members VALUES (?, ?, ?, ?)", id, state, meta, batch);
-    this.activeAt = Math.max(this.activeAt, record.seen, record.activeAt, head.lastAt);
+    Object.assign(record, changes);
+    const {
+      id,
+      meta = null,
+      head,
+      usage,
+      readership,
+      client,
+      since,
+      user,
+      online,
+      seen,
+      activeAt,
+    } = record;
+    const batch = head.inline?.batch ?? null;
+    const stored: Stored = {
+      head: head.inline ? { ...head, inline: { ...head.inline, batch: undefined } } : head,
+      usage,
+      readership,
+      client,
+      since,
+      user,
+      online,
+      seen,
+      activeAt,
+    };
+    this.#table.write(
+      "REPLACE INTO members VALUES (?, ?, ?, ?)",
+      id,
+      JSON.stringify(stored),
+      meta,
+      batch,
+    );
+    this.activeAt = Math.max(this.activeAt, seen, activeAt, head.lastAt);
   }
 
   /** A member that came when no other could be forgotten is itself forgotten as it leaves. */

@@ -16,6 +16,3 @@ export const maxFrameBytes = (maxMessageBytes: number): number =>
 /** As the runtime serialises text: one byte a character if all are Latin-1, and otherwise two. */
 export const sizeInAttachment = (text: string): number =>
   text.length * (/[\u0100-\uffff]/.test(text) ? 2 : 1);
-
-/** How much stored data may be on its way to a client that takes no parts. The rest waits in storage. */
-export const FIXED_WINDOW_BYTES = 2 << 20;

@@ -7,6 +7,7 @@ import { encodeValue } from "../../../protocol/value.ts";
 import type { StoredPacket } from "../../connection/send-queue.ts";
 import type { Reader } from "../../log/readers.ts";
 import type { Step } from "../../log/reading.ts";
+import { SMALL_BATCH_BYTES } from "../../log/rows.ts";
 
 const encoded = new WeakMap<ServerFrame[], Bytes>();
 const stored = new WeakMap<Step[], Map<number, StepsPacket>>();
@@ -76,11 +77,13 @@ class StepsPacket implements StoredPacket {
       at += step.size;
     }
     if (bytes.length < this.length) return bytes;
-    // The other readers of this event share it. One that must wait should not keep it unseen.
+    // The other readers of this event share it. One that must wait should not keep a large one unseen.
     this.whole = bytes;
-    queueMicrotask(() => {
-      this.whole = undefined;
-    });
+    if (bytes.length > SMALL_BATCH_BYTES) {
+      queueMicrotask(() => {
+        this.whole = undefined;
+      });
+    }
     return bytes;
   }
 }

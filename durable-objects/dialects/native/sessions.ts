@@ -22,7 +22,7 @@ import type { Member } from "../../room/participant.ts";
 import { errorPacket, refusalOf } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
-import { FIXED_WINDOW_BYTES, maxFrameBytes } from "../../shared/sizes.ts";
+import { maxFrameBytes } from "../../shared/sizes.ts";
 import { lifeForVersion2, packetOf, storedPacketOf } from "./packets.ts";
 
 /** The hello, with its secret turned into an id. */
@@ -223,19 +223,19 @@ export const native: MemberDialect<NativeParams, State> = {
     terms: features?.includes("skip"),
   }),
 
-  flow: ({ paced }, now) =>
+  flow: ({ paced }, now, kind) =>
     paced
       ? {
-          window: new Window(now),
+          window: new Window(now, kind),
           probe: (tag) => encodeValue([{ type: "probe", tag }]),
           part: (size, at, bytes, tag) =>
             encodeValue([
               { type: "part", size, at, bytes },
-              { type: "probe", tag },
+              ...(tag ? [{ type: "probe", tag }] : []),
             ]),
         }
       : {
-          window: new Window(now, FIXED_WINDOW_BYTES),
+          window: new Window(now, "fixed"),
           probe: (tag) => encodeValue([{ type: "mark", tag }]),
         },
 
