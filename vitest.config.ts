@@ -10,7 +10,15 @@ const shared = {
   expect: { poll: { timeout: 30_000, interval: 20 } },
 };
 
-export default defineConfig({
+/** `npm run test:quick`: the most that about a minute covers, with no browser. */
+const QUICK = [
+  "test/{protocol,stored,feeds}/*.test.ts",
+  "test/simulation/{histories,networks,fairness,restore,upkeep,crowds,replies}.test.ts",
+  "test/service/{delivery,curl,bad-input,identity,slots,transient}.test.ts",
+  "test/manual/{layout,lists,protocol}.test.ts",
+];
+
+export default defineConfig(({ mode }) => ({
   test: {
     // Most tests wait on sockets and leases, so more workers than cores is quicker.
     maxWorkers: 3,
@@ -30,10 +38,10 @@ export default defineConfig({
         test: {
           ...shared,
           name: "node",
-          include: ["test/**/*.test.ts"],
+          include: mode === "quick" ? QUICK : ["test/**/*.test.ts"],
           exclude: ["test/workerd/**"],
         },
       },
     ],
   },
-});
+}));

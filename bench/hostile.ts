@@ -28,6 +28,9 @@ const PACKETS = {
     })),
   "writes to strangers": (round) =>
     numbered(1000, (n) => ({ type: "send", to: `${round} ${n}`, n, batch: batch(1) })),
+  "sends JSON that is slow to parse": () => [
+    { type: "sweep", junk: Array(100_000).fill({ a: 1 }) },
+  ],
   "acknowledges scattered numbers": () =>
     numbered(20, () => ({ type: "ack", ranges: numbered(1000, (n) => [2 * n, 2 * n]) })),
 };

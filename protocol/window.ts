@@ -77,7 +77,9 @@ export class Window {
 
   /** The most that one part should have. */
   get partSize(): number {
-    return this.#isIdle ? Math.min(this.step, FIRST_WINDOW / 2) : this.step;
+    return this.#isIdle || this.#kind === "http"
+      ? Math.min(this.step, FIRST_WINDOW / 2)
+      : this.step;
   }
 
   /** Counts what has been written, and says whether a probe should follow it. */

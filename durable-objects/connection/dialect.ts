@@ -21,7 +21,7 @@ import type { Uploader, Uploads } from "./uploads.ts";
 
 /** Nothing here stores a message or passes one on. That takes `submit`. */
 export interface RoomView extends Pick<RoomParts, "limits" | "now" | "meter" | "timeScale"> {
-  readonly presence: Pick<Presence, "online" | "prompt">;
+  readonly presence: Pick<Presence, "online" | "prompt" | "isSweepDue">;
   readonly joining: Pick<Joining, "join" | "setMeta" | "attendance">;
   readonly mailboxes: Pick<Mailboxes, "acknowledge" | "read" | "sync" | "followRebased">;
   readonly feeds: Pick<Feeds, "subscriptions">;

@@ -136,7 +136,7 @@ export class Session implements SessionOf<unknown> {
       throw new SignalboxError("rate_limited", `This socket sent over ${rate}. Slow down`);
     }
     meter.message(data.length);
-    if (!this.#dialect.forwardsUnparsed) meter.json(data.length);
+    if (!this.#dialect.forwardsUnparsed) meter.parsed(data);
     yield* this.#dialect.onFrame(this, data) ?? [];
   }
 

@@ -30,7 +30,7 @@ type Destination = { type: "mail"; to: string } | { type: "entry"; to: FeedName 
 function submissionOf({ room }: Client, post: Post, destination: Destination): Submission {
   const { from, body, contentType, key, sub, keySeconds: seconds } = post;
   const isBatch = contentType === undefined;
-  if (!isBatch) room.meter.json(body.length);
+  if (!isBatch) room.meter.parsed(body);
   const batch = isBatch
     ? body
     : batchOf(messageIn(body, contentType), room.limits.MAX_MESSAGE_BYTES);

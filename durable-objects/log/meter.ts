@@ -23,6 +23,14 @@ export class Meter {
     this.total += bytes / 512;
   }
 
+  /** JSON that comes from outside. A long string takes little time, and many small values much. */
+  parsed(json: string | Uint8Array): void {
+    const next = (from: number): number =>
+      typeof json === "string" ? json.indexOf(",", from) : json.indexOf(0x2c, from);
+    for (let at = next(0); at >= 0; at = next(at + 1)) this.total += 1 / 32;
+    this.total += json.length / 8192;
+  }
+
   /** This many members, guests or ranges were looked at. */
   items(count: number): void {
     this.total += count / 16;

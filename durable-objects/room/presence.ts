@@ -62,10 +62,14 @@ export class Presence {
     return Math.max(0, Math.min(GRACE_MS * this.#timeScale, this.#leaseEnd(session) - this.#now()));
   }
 
+  get isSweepDue(): boolean {
+    return this.#now() >= this.#nextSweep;
+  }
+
   /** Ends the sessions that have gone silent. Says whether it was time to look. */
   sweep(): boolean {
+    if (!this.isSweepDue) return false;
     const now = this.#now();
-    if (now < this.#nextSweep) return false;
     this.#nextSweep = now + LEASE_MS * this.#timeScale;
     for (const session of this.online.values()) {
       if (!session.isOpen()) continue;

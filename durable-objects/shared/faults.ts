@@ -5,7 +5,7 @@ export const tokenExpired = (): SignalboxError =>
   new SignalboxError("token_expired", "The token has expired. Connect with a fresh one");
 
 export const tooSlow = (): SignalboxError =>
-  new SignalboxError("session_lost", "This client reads too slowly. Reconnect");
+  new SignalboxError("session_lost", "This client reads too slowly, or sends too fast. Reconnect");
 
 /** The platform has no codes, and only a stub's errors have flags, so its words must do. */
 function platformRefusal(thrown: unknown): ErrorBody | undefined {

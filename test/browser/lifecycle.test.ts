@@ -1,17 +1,17 @@
 import { describe, vi } from "vitest";
 import { browserTest } from "../support/browser.ts";
-import { collect, sleep } from "../support/fixtures.ts";
+import { collect, scaled, sleep } from "../support/fixtures.ts";
 
 const test = browserTest();
 
-async function enter(page, url, name) {
+async function enter(page, url, name, timeScale) {
   await page.evaluate(
-    async ([url, name]) => {
-      window.room = await lib.joinRoom(url, name, { id: "page" });
+    async ([url, name, timeScale]) => {
+      window.room = await lib.joinRoom(url, name, { id: "page", timeScale });
       window.got = [];
       room.onMessage((data) => got.push(data));
     },
-    [url, name],
+    [url, name, timeScale],
   );
   // On a busy machine an upgrade may look stalled, so the room may begin over HTTP and then move.
   const onSocket = () => page.evaluate(() => room.isConnected && room.transport === "websocket");
@@ -42,7 +42,7 @@ function throttleWhenHidden() {
   window.hide = () => {
     hidden = true;
     document.dispatchEvent(new Event("visibilitychange", { bubbles: true }));
-    realTimeout(fire, 60_000);
+    realTimeout(fire, 30_000);
   };
 }
 
@@ -54,12 +54,12 @@ function stopHeartbeats() {
 describe.concurrent("in a page", () => {
   test("field report 7: a hidden tab stays, and its mail and acknowledgements flow", {
     timeout: 150_000,
-  }, async ({ server, proxyTo, openPage, join, lobby, expect }) => {
+  }, async ({ quick: server, proxyTo, openPage, join, lobby, expect }) => {
     const proxy = await proxyTo(server);
     const page = await openPage({ init: throttleWhenHidden });
     const other = await join(server, "other");
     const events = collect(other.onPresence);
-    await enter(page, proxy.url, lobby);
+    await enter(page, proxy.url, lobby, server.timeScale);
     const upgrades = proxy.upgradesSeen;
     await page.evaluate(() => {
       room.onMessage((data) => room.send("other", data));
@@ -67,7 +67,7 @@ describe.concurrent("in a page", () => {
     });
     const echoes = collect(other.onMessage);
     await other.send("page", "ping");
-    // No timer has fired in the page yet, and none will for a minute.
+    // No timer has fired in the page yet, and none will for a minute of the quicker time.
     await expect.poll(() => echoes).toEqual(["ping"]);
     await expect
       .poll(
@@ -75,7 +75,7 @@ describe.concurrent("in a page", () => {
           (await (await fetch(`${server.url}/v1/rooms/${lobby}/mail?id=page`)).json()).messages,
       )
       .toEqual([]);
-    await sleep(62_000);
+    await sleep(scaled(62_000));
     expect([events.map(({ type }) => type), proxy.upgradesSeen]).toEqual([["join"], upgrades]);
   });
 

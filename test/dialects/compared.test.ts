@@ -28,12 +28,13 @@ test("PeerJS", async ({ server, own }) => {
     b.close();
     await b.closed;
 
+    const about = await fetch(`${base.replace("ws", "http")}/`);
     const again = await open("id=a&token=1");
     again.say({ type: "HEARTBEAT" });
     again.say({ type: "OFFER", dst: "a" });
     await expect.poll(() => again.of("OFFER")).toHaveLength(1);
     return {
-      same: [a.frames, b.frames, taken.frames],
+      same: [a.frames, b.frames, taken.frames, await about.json()],
       nameless: nameless.frames,
       again: again.frames.map(({ type }) => type),
     };
@@ -109,6 +110,7 @@ test("the tracker", async ({ server, own }) => {
     });
     await arrival(b, 2);
     await ask(c, { info_hash: id("swarm") });
+    await ask(c, { info_hash: id("swarm"), offers: [{ offer: "with no offer_id" }] });
     await ask(b, { event: "completed" });
     await ask(c, { action: "scrape", info_hash: [info_hash, id("unknown")] });
     await ask(b, { event: "stopped" });

@@ -141,3 +141,11 @@ test("curl reads a feed page by page", async ({ server, join, lobby }) => {
     "bad_name",
   ]);
 });
+
+test("a backend's keys take nothing of the space for mail", async ({ serve, lobby }) => {
+  const server = await serve({ MAX_ROOM_BYTES: 20_000 });
+  for (const n of range(300))
+    await publish(server.url, lobby, n, n % 2 ? { idempotencyKey: `${n}` } : {});
+  await sendMail(server.url, lobby, "b", "fits");
+  expect((await publish(server.url, lobby, 1, { idempotencyKey: "1" })).seq).toBe(2);
+});

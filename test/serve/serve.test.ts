@@ -175,8 +175,9 @@ test("the manual's backup restores, and a reader from after it gets a gap", asyn
   server = await stopAnd(server, backup);
   const { cursor } = await publish(server.url, lobby, "lost");
   server = await stopAnd(server, restore);
+  await publish(server.url, lobby, "new");
   const room = await join(server, "b");
   const [mail, { events }] = [collect(room.onMessage), follow(openFeed(room), { after: cursor })];
-  await expect.poll(() => [mail, events]).toEqual([["kept"], [{ reason: "reset" }, "kept"]]);
+  await expect.poll(() => [mail, events]).toEqual([["kept"], [{ reason: "reset" }, "kept", "new"]]);
   expect(readdirSync(data)).toContain("signalbox.tar.gz");
 });

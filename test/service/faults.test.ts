@@ -33,7 +33,7 @@ describe.concurrent("through a proxy that breaks", () => {
 
   test.for(TRANSPORTS)(
     "a link that swallows everything is abandoned (%j)",
-    async (via, { server, proxyTo, join, expect }) => {
+    async (via, { quick: server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       const [a, b] = [await join(proxy, "a", via), await join(server, "b")];
       const [toA, toB] = [collect(a.onMessage), collect(b.onMessage)];

@@ -2,15 +2,18 @@
 import { describe } from "vitest";
 import { HandshakeserverConnector } from "../../client/index.ts";
 import { createToken } from "../../client/token.ts";
-import { collect, range, SECRET, sleep, test, untilOnSocket } from "../support/fixtures.ts";
+import { collect, range, SECRET, scaled, sleep, test, untilOnSocket } from "../support/fixtures.ts";
 
 const MiB = 1 << 20;
+/** 10 KiB/s, in the quicker time. */
+const SLOW = 10_240 / scaled(1);
 const LONG = { timeout: 200_000 };
 const TRANSPORTS = [{}, { WebSocket: null }];
 
-const connectorAt = ({ url }, read, write, options) =>
+const connectorAt = ({ url, timeScale }, read, write, options) =>
   new HandshakeserverConnector({
     serverUrl: url,
+    timeScale,
     readAddress: read.repeat(96),
     writeAddress: write.repeat(96),
     ...options,
@@ -20,15 +23,15 @@ describe.concurrent("in real time", () => {
   test.for(TRANSPORTS.flatMap((via) => ["up", "down"].map((way) => [way, via])))(
     "at 10 KiB/s the largest message goes %s with no reconnect, and presence goes past it (%j)",
     LONG,
-    async ([way, via], { server, proxyTo, join, expect }) => {
+    async ([way, via], { quick: server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       const [slow, fast] = [await join(proxy, "slow", via), await join(server, "fast")];
       const [from, to] = way === "up" ? [slow, fast] : [fast, slow];
       const [downs, seenByFast] = [collect(slow.onDown), collect(fast.onPresence)];
       const got = collect(to.onMessage);
-      proxy.bytesPerSecond = 10 * 1024;
+      proxy.bytesPerSecond = SLOW;
       const sent = from.send(to.id, new Uint8Array(MiB));
-      await sleep(3000);
+      await sleep(scaled(3000));
 
       from.setMeta("busy");
       await expect.poll(() => to.peers.get(from.id).meta).toBe("busy");
@@ -43,9 +46,9 @@ describe.concurrent("in real time", () => {
   test(
     "at 10 KiB/s a full slot is written, read and watched",
     LONG,
-    async ({ server, proxyTo, own, expect }) => {
+    async ({ quick: server, proxyTo, own, expect }) => {
       const proxy = await proxyTo(server);
-      proxy.bytesPerSecond = 10 * 1024;
+      proxy.bytesPerSecond = SLOW;
       const connector = connectorAt(proxy, "1", "1");
       const value = "x".repeat(250_000);
       await connector.write(value);
@@ -60,7 +63,7 @@ describe.concurrent("in real time", () => {
   test(
     "where sockets die after their welcome HTTP takes over, stays, and gives way once they last",
     LONG,
-    async ({ server, proxyTo, join, expect }) => {
+    async ({ quick: server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       proxy.upgrades = "kill";
       const [a, b] = [await join(proxy, "a"), await join(server, "b")];

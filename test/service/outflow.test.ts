@@ -1,7 +1,7 @@
 // What the room queues for its sockets is bounded, whoever reads and whoever does not.
 import { expect } from "vitest";
 import { getPresence } from "../../client/index.ts";
-import { collect, failureOf, range, sleep, test } from "../support/fixtures.ts";
+import { collect, failureOf, QUICK, range, scaled, sleep, test } from "../support/fixtures.ts";
 import { openNative, openSocket } from "../support/sockets.ts";
 
 const MiB = 1 << 20;
@@ -115,18 +115,31 @@ test("members that stop reading and then vanish give their part of the budget ba
   expect(downs).toEqual([]);
 });
 
+test("members that never read hold up nobody's mail", async ({ serve, join, lobby }) => {
+  const server = await serve();
+  const [a, b] = [await join(server, "a"), await join(server, "b")];
+  const [got, downs] = [collect(b.onMessage), [a, b].map((room) => collect(room.onDown))];
+  for (const id of ["deaf", "deafer"]) {
+    (await openNative(server, lobby, { id, lease: 150_000 })).socket.pause();
+    for (const _ of range(14)) a.send(id, new Uint8Array(MiB), { live: true });
+  }
+  for (const size of [20_000, MiB]) await a.send("b", new Uint8Array(size));
+  await expect.poll(() => got.map(({ length }) => length)).toEqual([20_000, MiB]);
+  expect(downs).toEqual([[], []]);
+});
+
 test("in a full space the dead give way, and those with heartbeats stay", async ({
   serve,
   own,
 }) => {
-  const server = await serve({ MAX_MEMBERS: 2 });
+  const server = await serve({ MAX_MEMBERS: 2, ...QUICK });
   const url = `${server.ws}/topics/full`;
   const open = () => openSocket(url, { parse: () => [] });
   const [healthy, dead] = [await open(), await open()];
-  const beat = setInterval(() => healthy.socket.send("ping"), 3000);
+  const beat = setInterval(() => healthy.socket.send("ping"), 1000);
   own({ close: () => clearInterval(beat) });
   expect((await failureOf(open())).message).toContain("429");
-  await sleep(23_000);
+  await sleep(scaled(23_000));
   await open();
   expect((await dead.closed).reason).toContain("silent in a full room");
   expect((await failureOf(open())).message).toContain("429");

@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import { getPresence } from "../../client/index.ts";
-import { collect, range, sleep, test } from "../support/fixtures.ts";
+import { collect, range, scaled, sleep, test } from "../support/fixtures.ts";
 
 test.for([{}, { WebSocket: null }])(
   "a snapshot, then join, update and leave (%j)",
@@ -103,7 +103,7 @@ describe.concurrent("in real time", () => {
   // The 25 s themselves are held to in the simulation, on its clock.
   test.for([{}, { WebSocket: null }])(
     "field report 6: a peer whose packets vanish leaves (%j)",
-    async (via, { server, proxyTo, join, expect }) => {
+    async (via, { quick: server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       const events = collect((await join(server, "a")).onPresence);
       await join(proxy, "b", via);
@@ -115,13 +115,18 @@ describe.concurrent("in real time", () => {
     },
   );
 
-  test("a reconnect is not a leave and a join", async ({ server, proxyTo, join, expect }) => {
+  test("a reconnect is not a leave and a join", async ({
+    quick: server,
+    proxyTo,
+    join,
+    expect,
+  }) => {
     const proxy = await proxyTo(server);
     const events = collect((await join(server, "a")).onPresence);
     const ups = collect((await join(proxy, "b")).onUp);
     proxy.cut();
     await expect.poll(() => ups).toHaveLength(1);
-    await sleep(11_000);
+    await sleep(scaled(11_000));
     expect(events.map(({ type }) => type)).toEqual(["join"]);
   });
 

@@ -1,12 +1,12 @@
-import { joinRoom } from "../../client/index.ts";
+import * as today from "../../client/index.ts";
 import { ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
 import { newPageUrl } from "./world.ts";
 
 /** Gives a function that joins on a network of its own, and moves the clock on to the welcome. */
 export const joinerOf =
-  (world, server) =>
-  async (id, { upgrades = true, ...options } = {}) => {
+  (world, server, { joinRoom } = today) =>
+  async (id, { upgrades = true, ...options } = {}, waitMs = 5000) => {
     const network = new Network(world, server);
     if (!upgrades) network.middlebox = ON_SOCKETS["refuses upgrades"];
     const { WebSocket, fetch } = network;
@@ -14,6 +14,6 @@ export const joinerOf =
     joinRoom(newPageUrl(), "room", { id, WebSocket, fetch, ...options }).then((joined) => {
       room = joined;
     });
-    await world.advance(5000, () => room);
+    await world.advance(waitMs, () => room);
     return { room, network, server };
   };

@@ -106,11 +106,11 @@ test.for(Object.entries({ ...ON_SOCKETS, ...ON_HTTP }))(
     }),
 );
 
-test("a link whose upgrades take five seconds ends on a socket, and stays there", () =>
+test("a link whose upgrades take five seconds keeps to a socket", () =>
   inWorld(1, async (world) => {
     const a = await join(world, new SimulatedServer(world, {}), "a", { link: { latencyMs: 2500 } });
     await world.advance(600_000);
-    expect([a.room.transport, a.downs.length]).toEqual(["websocket", 1]);
+    expect([a.room.transport, a.downs.length]).toEqual(["websocket", 0]);
   }));
 
 test("forty members that each upload and download 1 MiB at once take turns, and none is dropped", () =>

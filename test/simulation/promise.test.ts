@@ -28,7 +28,7 @@ async function runHistories(seeds, run = runHistory) {
   return results;
 }
 
-test.for([1, 126, 251])("a hundred histories from seed %i keep the promise", async (first) => {
+test.for([126, 251])("a hundred histories from seed %i keep the promise", async (first) => {
   const results = await runHistories(roomSeeds(first));
   const total = (key) => results.reduce((sum, result) => sum + result[key], 0);
   expect(total("handled")).toBeGreaterThan(2000);

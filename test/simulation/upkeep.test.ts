@@ -80,3 +80,27 @@ test.for(RELEASES)(
       expect((await server.plain("read", { id: "b", cursor: 0 })).messages).toHaveLength(1);
     }),
 );
+
+test("a publish does not put off the expiry of mail", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, { MAIL_TTL_SECONDS: 10 });
+    await server.post("send", "1", { to: "b" });
+    const { alarmAt } = server;
+    await world.advance(9000);
+    server.hibernate();
+    await server.post("publish", "1", { feed: {}, key: "k" });
+    await world.advance(1);
+    expect(server.alarmAt).toBe(alarmAt);
+    await world.advance(1200);
+    expect(server.hasMail()).toBe(false);
+  }));
+
+test("keys that were for one call's retries go as fast as they come", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, { MAX_ROOM_BYTES: 262_144, MAX_FEED_BYTES: 10_000 });
+    for (const n of range(3000)) {
+      await server.post("publish", "1", { feed: {}, key: `${n}`, keySeconds: 2 });
+      await world.advance(5);
+    }
+    expect(server.storage.state().records.count).toBeLessThan(410);
+  }));

@@ -11,6 +11,21 @@ export const untilOnSocket = (room) =>
 export const range = (length, from = 0) => Array.from({ length }, (_, i) => from + i);
 export const SECRET = "a secret that is for these tests alone";
 
+/** With these variables, and for the clients that `join` gives, heartbeats and leases take half as long. */
+export const QUICK = { SIGNALBOX_TIME_SCALE: 0.5 };
+export const scaled = (ms) => ms * QUICK.SIGNALBOX_TIME_SCALE;
+
+/** A server that the tests of a file share. */
+const sharedServer = (variables) => [
+  // biome-ignore lint/correctness/noEmptyPattern: vitest reads a fixture's needs from this pattern.
+  async ({}, use) => {
+    const server = await startServer(variables);
+    await use(server);
+    await server.dispose();
+  },
+  { scope: "file" },
+];
+
 /** Collects the first argument of each event. */
 export function collect(subscribe) {
   const items = [];
@@ -46,25 +61,20 @@ export const test = base.extend({
     });
     for (const thing of things.reverse()) await (thing.dispose ? thing.dispose() : thing.close());
   },
-  /** A server with the default settings, which the tests of a file share. */
-  server: [
-    // biome-ignore lint/correctness/noEmptyPattern: vitest reads a fixture's needs from this pattern.
-    async ({}, use) => {
-      const server = await startServer();
-      await use(server);
-      await server.dispose();
-    },
-    { scope: "file" },
-  ],
+  server: sharedServer(),
+  quick: sharedServer(QUICK),
   /** Starts a server for this test alone. */
   serve: ({ own }, use) => use(async (...args) => own(await startServer(...args))),
-  proxyTo: ({ own }, use) => use(async (server) => own(await startProxy(server.port))),
+  proxyTo: ({ own }, use) =>
+    use(async (server) =>
+      Object.assign(own(await startProxy(server.port)), { timeScale: server.timeScale }),
+    ),
   /** A room name for this test alone. */
   lobby: ({ task: _ }, use) => use(crypto.randomUUID()),
   /** Joins that room, and records its errors. `at` is a server or a proxy. */
   join: ({ own, lobby }, use) =>
     use(async (at, id, options) => {
-      const room = own(await joinRoom(at.url, lobby, { id, ...options }));
+      const room = own(await joinRoom(at.url, lobby, { id, timeScale: at.timeScale, ...options }));
       Object.assign(room, { errors: collect(room.onError) });
       const socketsPass = options?.WebSocket === undefined && (at.upgrades ?? "pass") === "pass";
       if (socketsPass && room.transport === "http") await untilOnSocket(room);

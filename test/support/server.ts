@@ -61,6 +61,7 @@ export async function startServer(
     storage,
     logs,
     port: 0,
+    timeScale: vars.SIGNALBOX_TIME_SCALE,
     async start(newVars = vars) {
       miniflare = new Miniflare(
         convertV4MiniflareOptions({

@@ -53,6 +53,7 @@ const GUARDED = {
   "GET /y-webrtc/:space": { headers: SOCKET },
   "GET /tracker/:space": { headers: SOCKET },
   "GET /peerjs/:space/peerjs": { named: true, query: "?key=k&id=A&token=t", headers: SOCKET },
+  "GET /peerjs/:space": {},
   "GET /peerjs/:space/:key/id": {},
   "GET /peerjs/:space/:key/peers": {},
   "GET /dcp/:vault/ws": { headers: SOCKET },

@@ -8,6 +8,12 @@ import { nameInPath } from "../requests.ts";
 import { API_HEADERS } from "../responses.ts";
 
 const MAX_LENGTH = 1024;
+/** Health checks, and apps that look for a server, expect these very words. */
+const ABOUT = {
+  name: "PeerJS Server",
+  description: "A server side element to broker connections between PeerJS clients.",
+  website: "https://peerjs.com/",
+};
 
 export const isPeerJsSocket = (c: Context): boolean => /\/peerjs\/[^/]+\/peerjs$/.test(c.req.path);
 
@@ -35,6 +41,11 @@ async function admitted(c: Context): Promise<string> {
 
 export function addPeerJsRoutes(app: Routes): void {
   app.get("/peerjs/:space/peerjs", socket);
+
+  app.get("/peerjs/:space", async (c) => {
+    await admitted(c);
+    return c.json(ABOUT, 200, API_HEADERS);
+  });
 
   app.get("/peerjs/:space/:key/id", async (c) => {
     await admitted(c);

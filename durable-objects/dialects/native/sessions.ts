@@ -144,6 +144,8 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
     case "part": {
       const limit = maxFrameBytes(room.limits.MAX_MESSAGE_BYTES);
       if (frame.size > limit) throw tooLarge("packet", frame.size, limit);
+      // Its own prompt would wait behind its parts.
+      if (room.presence.isSweepDue) room.presence.prompt(session);
       const packet = session.uploads.add(session, frame);
       if (packet)
         yield* handleAll(
