@@ -28,7 +28,11 @@ export default defineConfig(({ mode }) => ({
     projects: [
       {
         plugins: [cloudflareTest({ wrangler: { configPath: "./wrangler.toml" } })],
-        test: { ...shared, name: "workerd", include: ["test/workerd/**/*.test.ts"] },
+        test: {
+          ...shared,
+          name: "workerd",
+          include: [mode === "quick" ? "test/workerd/*-life.test.ts" : "test/workerd/*.test.ts"],
+        },
       },
       {
         // The simulation runs the objects' own classes, and plays the platform.

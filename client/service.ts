@@ -93,7 +93,7 @@ export const isPassing = ({ code }: ErrorBody): boolean =>
   isPlatformRefusal(code) ||
   /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
 
-/** A captive portal answers too. The first release had no marker, and is known by its habits. */
+/** A captive portal answers too. Version 0.1 had no marker, and is known by its habits. */
 function isOurs({ headers, status }: Response, method?: string): boolean {
   if (headers.has(MARKER_HEADER)) return true;
   if (status === 204) return method === "DELETE" || headers.has("ETag");
@@ -172,7 +172,7 @@ export async function request(
   init?: RequestOptions,
 ): Promise<Bytes> {
   const { body, ours, response } = await exchange(url, options, init);
-  // Bytes have no shape to be known by. What the first release gave without a marker had an ETag.
+  // Bytes have no shape to be known by. What version 0.1 gave without a marker had an ETag.
   const marked = [MARKER_HEADER, "ETag"].some((name) => response.headers.has(name));
   if (!ours || !marked) throw unreachable();
   return body;

@@ -36,7 +36,7 @@ export class Caller {
     this.#room = room;
     this.#letter = letter;
     this.#reply = reply;
-    // A caller of the first release takes no challenge, so its clock has to be believed.
+    // A caller of version 0.1 takes no challenge, so its clock has to be believed.
     this.until = now() + (letter.waits ?? (letter.expires ?? 0) - Date.now());
   }
 

@@ -15,7 +15,7 @@ export interface Content {
   /** An encoded value. */
   data?: Bytes | undefined;
   reply?: string | undefined;
-  /** For an inbox of the first release: the end of the caller's wait, by its own clock. */
+  /** For an inbox of version 0.1: the end of the caller's wait, by its own clock. */
   expires?: number | undefined;
   /** How long the caller waits in all, in ms. It also says that the caller takes challenges. */
   waits?: number | undefined;

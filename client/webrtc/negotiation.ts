@@ -1,7 +1,7 @@
 /**
  * One peer connection, brought up and kept in step. Browsers of different makes do not survive each
  * other's rollbacks, so offers never collide: the follower asks the leader for a turn. With a peer of
- * the first release, which gives no turns, the leader's offer wins a collision.
+ * version 0.1, which gives no turns, the leader's offer wins a collision.
  */
 import { now } from "../host.ts";
 

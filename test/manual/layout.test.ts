@@ -69,3 +69,9 @@ test("no file is part of a circle of imports, even of types", () => {
   for (const file of graph.keys()) visit(file, []);
   expect(circles).toEqual([]);
 });
+
+test("the architecture page follows a stored message through eight files", () => {
+  const page = readFileSync("docs/architecture.md", "utf8");
+  const named = [...page.matchAll(/^\d\. \[.+?\]\(\.\.\/(.+?)\)/gm)].map(([, file]) => file);
+  expect(named.filter((file) => files.includes(file))).toHaveLength(8);
+});

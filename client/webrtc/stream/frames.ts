@@ -1,5 +1,5 @@
 /**
- * The frames of a stream between two peers, whichever path carries them. A peer of the first release
+ * The frames of a stream between two peers, whichever path carries them. A peer of version 0.1
  * ignores the fields that it does not know, and is known by its lack of `v`.
  */
 import type { Bytes } from "../../../protocol/bytes.ts";

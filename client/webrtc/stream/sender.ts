@@ -41,8 +41,8 @@ export class Sender {
   readonly #log: ChunkLog;
   readonly #paths: Paths;
   #route: "mailbox" | "switching" | "direct" = "mailbox";
-  /** The first release takes no batch and answers no question. */
-  #peer: "unknown" | "first release" | "current" = "unknown";
+  /** Version 0.1 takes no batch and answers no question. */
+  #peer: "unknown" | "version 0.1" | "current" = "unknown";
   /** This tick's messages, if they go as a batch. */
   #open: BatchWriter | undefined;
   /** A batch is mostly as large as the one before it, and growing a buffer is dear. */
@@ -106,7 +106,7 @@ export class Sender {
     if (this.#route === "direct") this.#sent = Math.max(this.#stored, this.#resumePoint());
     this.#route = open ? "switching" : "mailbox";
     this.#question = undefined;
-    // The other end may be a new run, which speaks when it is told `behind`. The first release does
+    // The other end may be a new run, which speaks when it is told `behind`. Version 0.1 does
     // not, and may have said its one word before the channel opened here.
     if (open && this.#peer === "current") this.#peer = "unknown";
     if (open) this.verify();
@@ -117,9 +117,8 @@ export class Sender {
   meet(current: boolean, fresh: boolean): void {
     const wasUnknown = this.#peer === "unknown";
     // A peer that has been upgraded can be asked what it has, so the channel begins again.
-    if (current && this.#peer === "first release" && this.#route === "direct")
-      this.useChannel(true);
-    this.#peer = current ? "current" : "first release";
+    if (current && this.#peer === "version 0.1" && this.#route === "direct") this.useChannel(true);
+    this.#peer = current ? "current" : "version 0.1";
     if (fresh) this.#acked = this.#log.base;
     if (fresh && !current) this.#sent = this.#acked;
     if (fresh || wasUnknown) this.verify();
@@ -127,7 +126,7 @@ export class Sender {
 
   /** Finds out whether the peer has all that it should. */
   verify(): void {
-    if (this.#peer === "first release" && this.#route === "switching") this.#goDirect();
+    if (this.#peer === "version 0.1" && this.#route === "switching") this.#goDirect();
     const inDoubt = this.#route === "switching" || (this.#route === "mailbox" && this.#sent > 0);
     if (this.#peer === "current" && inDoubt) this.#question = "owed";
     this.pump();
