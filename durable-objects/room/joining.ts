@@ -152,6 +152,10 @@ export class Joining {
       ? numberingOf(known)
       : { epoch: randomId(), last: 0, floor: 0, readership: NO_READERS };
     const { epoch, readership } = mailbox;
+    // A client that was welcomed after all whom the room knows of has outlived a restore.
+    if (known?.client && cursor?.epoch !== undefined && member.since > known.since) {
+      mailbox.readership = { ...readership, offeredUpTo: 0 };
+    }
     const verdict = cursor
       ? judge(cursor, mailbox)
       : { after: 0, handled: 0, reset: false, endsEpoch: false, readership };

@@ -41,7 +41,9 @@ export class Ledger {
   /** A client that returns must not take its id from one that came after it. */
   async watchJoin({ id, client, life }, enter) {
     const before = this.#holders.get(id);
-    const isOlder = life && this.#arrivals.get(before) > this.#arrivals.get(client);
+    // A restore forgets who came when.
+    const isOlder =
+      life && !this.#server.restores && this.#arrivals.get(before) > this.#arrivals.get(client);
     const isHeld = isOlder && (await this.#isOnline(id));
     if (!isWelcome(await enter())) return;
     this.#holders.set(id, client);
