@@ -4,17 +4,11 @@ import { randomId } from "../protocol/bytes.ts";
 import { isPlatformRefusal, type SignalboxError } from "../protocol/errors.ts";
 import { checkFeedName, type FeedName } from "../protocol/feeds.ts";
 import { checkName, roomPath } from "../protocol/names.ts";
+import { backoffMs } from "./connection/backoff.ts";
 import { deadline, quiet } from "./events.ts";
 import type { Published } from "./feeds/types.ts";
 import { now, requireRandom } from "./host.ts";
-import { Backoff } from "./network/backoff.ts";
-import {
-  baseUrl,
-  DEFAULT_TIMEOUT_MS,
-  outdated,
-  requestValue,
-  type ServiceOptions,
-} from "./service.ts";
+import { baseUrl, DEFAULT_TIMEOUT_MS, requestValue, type ServiceOptions } from "./service.ts";
 
 export interface SendMailOptions extends Omit<ServiceOptions, "WebSocket"> {
   /** The name that it comes from. Anonymous by default. */
@@ -63,16 +57,13 @@ async function post<Answer extends object>(
     body: writer.bytes(),
     waitMs: Math.min(timeoutMs, 30_000) / 3,
   };
-  const isRight = (answer: Answer): boolean => (route === "mail" ? "from" : "cursor") in answer;
-  const backoff = new Backoff();
   const end = now() + timeoutMs;
-  for (;;) {
+  for (let failures = 0; ; failures++) {
     try {
-      return await requestValue(target, options, isRight, init);
+      return await requestValue<Answer>(target, options, init);
     } catch (thrown) {
       const error = thrown as SignalboxError;
-      if (error.code === "not_found") throw outdated();
-      const ms = backoff.next(error);
+      const ms = backoffMs(failures, error);
       const passing =
         /network|internal|rate_limited/.test(error.code) || isPlatformRefusal(error.code);
       if (!passing || now() + ms > end) throw error;

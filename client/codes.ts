@@ -18,7 +18,6 @@ async function post<Extra>(
   const { appID, expiresAt, ...rest } = await requestValue<{ appID: string; expiresAt: string }>(
     `${baseUrl(url)}/rendezvous/${route}`,
     options,
-    (answer) => answer.appID,
     { method: "POST", body: toUtf8(JSON.stringify(body)) },
   );
   return { ...(rest as Extra), room: appID, expiresAt: Date.parse(expiresAt) };

@@ -13,9 +13,7 @@ async function fetchPresence(
   room: string,
   options: ServiceOptions,
 ): Promise<PresenceEntry[]> {
-  const isRight = (entries: PresenceEntry[]): boolean =>
-    entries.every(({ id }) => typeof id === "string");
-  return requestValue(`${baseUrl(url)}${roomPath(room)}/presence`, options, isRight);
+  return requestValue(`${baseUrl(url)}${roomPath(room)}/presence`, options);
 }
 
 /** Who is in a room and who has been, without joining it. */

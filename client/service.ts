@@ -1,14 +1,8 @@
 /** Reaching the service: its URL, the token, and HTTP requests. */
 import { type Bytes, concat } from "../protocol/bytes.ts";
-import {
-  coded,
-  type ErrorBody,
-  type ErrorCode,
-  isPlatformRefusal,
-  SignalboxError,
-  statusOf,
-} from "../protocol/errors.ts";
+import { coded, type ErrorBody, type ErrorCode, SignalboxError } from "../protocol/errors.ts";
 import { HEARTBEAT_MS, MARKER_HEADER } from "../protocol/frames.ts";
+import type { IceAnswer } from "../protocol/ice.ts";
 import { decodeValue } from "../protocol/value.ts";
 import type { Timer } from "./events.ts";
 import { attached } from "./host.ts";
@@ -29,7 +23,9 @@ export const heartbeatOf = ({ timeScale = 1 }: TimedOptions): number => HEARTBEA
 /** Where a room or a connector came from, for the parts of the library that are handed one. */
 export interface Service {
   url: string | URL;
-  options: ServiceOptions;
+  options: TimedOptions;
+  /** What a welcome has said of `/v1/ice`, which saves asking. */
+  ice?: IceAnswer | undefined;
 }
 
 export const serviceOf = (holder: object): Service | undefined => attached(holder, "service");
@@ -66,11 +62,9 @@ export async function tokenOf({ token }: ServiceOptions): Promise<string | undef
   return token;
 }
 
+/** A refusal by the platform has a `code` that version 0.1 knows, and its own as the `cause`. */
 export const fromBody = (body: ErrorBody & { cause?: ErrorCode }): SignalboxError =>
-  new SignalboxError(
-    body.cause && isPlatformRefusal(body.cause) ? body.cause : body.code,
-    body.message,
-  );
+  new SignalboxError(body.cause ?? body.code, body.message);
 
 export const unreachable = (cause?: unknown): SignalboxError =>
   new SignalboxError(
@@ -90,16 +84,9 @@ export const outdated = (): SignalboxError =>
 
 /** Whether trying again could end differently. */
 export const isPassing = ({ code }: ErrorBody): boolean =>
-  isPlatformRefusal(code) ||
-  /network|internal|rate_limited|session_lost|room_full|bad_setting/.test(code);
-
-/** A captive portal answers too. Version 0.1 had no marker, and is known by its habits. */
-function isOurs({ headers, status }: Response, method?: string): boolean {
-  if (headers.has(MARKER_HEADER)) return true;
-  if (status === 204) return method === "DELETE" || headers.has("ETag");
-  const type = headers.get("Content-Type") ?? "";
-  return headers.get("Cache-Control") === "no-store" && /^application\/(json|octet)/.test(type);
-}
+  /network|internal|rate_limited|session_lost|room_full|bad_setting|allowance_spent|overloaded/.test(
+    code,
+  );
 
 async function readBody(response: Response, onProgress: () => void): Promise<Bytes> {
   const reader = response.body?.getReader?.();
@@ -123,8 +110,8 @@ export interface RequestOptions {
   waitMs?: number;
 }
 
-/** Gives a good answer's body and whether its headers are ours. Throws the server's own error. */
-async function exchange(
+/** The body that the service answers with. Throws its refusal. Any other answer is a `network` error. */
+export async function request(
   url: string,
   options: ServiceOptions,
   {
@@ -133,14 +120,14 @@ async function exchange(
     headers,
     ...init
   }: RequestOptions = {},
-): Promise<{ body: Bytes; ours: boolean; response: Response }> {
+): Promise<Bytes> {
   const token = await tokenOf(options);
   let timer: Timer;
   const expectWithin = (ms = waitMs): void => {
     clearTimeout(timer);
     timer = setTimeout(() => aborter.abort(), ms);
   };
-  let refusal: ErrorBody | undefined;
+  let refusal: SignalboxError | undefined;
   try {
     expectWithin(waitMs + (init.body?.length ?? 0) / SLOWEST_BYTES_PER_MS);
     // Without a token there is no header of ours, so a browser makes no preflight.
@@ -151,46 +138,22 @@ async function exchange(
       signal: aborter.signal,
     });
     const body = await readBody(response, expectWithin);
-    const ours = isOurs(response, init.method);
-    if (response.ok) return { body, ours, response };
-    if (ours) {
-      const { error } = decodeValue(body) as { error: ErrorBody };
-      if (statusOf(error.code) === response.status) refusal = error;
+    // A captive portal answers too.
+    if (response.headers.has(MARKER_HEADER)) {
+      if (response.ok) return body;
+      refusal = fromBody((decodeValue(body) as { error: ErrorBody }).error);
+    } else if (response.headers.get("Access-Control-Expose-Headers") === "ETag,Retry-After") {
+      // Version 0.1 had no marker, and is known by this.
+      refusal = outdated();
     }
   } catch (cause) {
     throw unreachable(cause);
   } finally {
     clearTimeout(timer);
   }
-  throw refusal ? fromBody(refusal) : unreachable();
+  throw refusal ?? unreachable();
 }
 
-/** The body that the service answers with. Any other answer is a `network` error. */
-export async function request(
-  url: string,
-  options: ServiceOptions,
-  init?: RequestOptions,
-): Promise<Bytes> {
-  const { body, ours, response } = await exchange(url, options, init);
-  // Bytes have no shape to be known by. What version 0.1 gave without a marker had an ETag.
-  const marked = [MARKER_HEADER, "ETag"].some((name) => response.headers.has(name));
-  if (!ours || !marked) throw unreachable();
-  return body;
-}
-
-/** The same for a value, which is known by its shape. Only an empty list could be anybody's. */
-export async function requestValue<Value>(
-  url: string,
-  options: ServiceOptions,
-  isRight: (value: Value) => unknown,
-  init?: RequestOptions,
-): Promise<Value> {
-  const { body, ours } = await exchange(url, options, init);
-  try {
-    const value = decodeValue(body) as Value;
-    if (isRight(value) && (ours || (value as unknown[]).length !== 0)) return value;
-  } catch (cause) {
-    throw unreachable(cause);
-  }
-  throw unreachable();
-}
+/** The same for a value. */
+export const requestValue = async <Value>(...args: Parameters<typeof request>): Promise<Value> =>
+  decodeValue(await request(...args)) as Value;

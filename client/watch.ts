@@ -2,10 +2,11 @@
 import { type Bytes, fromUtf8 } from "../protocol/bytes.ts";
 import type { SignalboxError } from "../protocol/errors.ts";
 import { SLOT_EMPTY } from "../protocol/frames.ts";
+import { backoffMs } from "./connection/backoff.ts";
+import { TransportChoice } from "./connection/choice.ts";
+import { openImpatiently, STALL_MS } from "./connection/stalls.ts";
+import type { Ending, Transport } from "./connection/transport.ts";
 import type { Timer, Unsubscribe } from "./events.ts";
-import { Backoff } from "./network/backoff.ts";
-import { type Ending, TransportChoice } from "./network/choice.ts";
-import { openSocket, STALL_MS, type WatchedSocket } from "./network/socket.ts";
 import {
   heartbeatOf,
   isPassing,
@@ -16,6 +17,7 @@ import {
 
 /** Where sockets open and then die, one that looks well is not to be relied on. */
 const READS_BETWEEN_TRIES = 10;
+const MAX_PATIENCE = 6;
 
 export interface SlotWatch {
   url: string;
@@ -27,13 +29,14 @@ export interface SlotWatch {
 }
 
 export function watchSlot({ url, options, read, value, refused }: SlotWatch): Unsubscribe {
-  const backoff = new Backoff();
   const choice = new TransportChoice(true, heartbeatOf(options));
-  let socket: WatchedSocket | undefined;
+  let socket: Transport | undefined;
   let timer: Timer;
   /** Each step has its number, so that one which was overtaken does nothing more. */
   let step = 0;
-  let size = 0;
+  let [size, failures] = [0, 0];
+  /** Rises with each silence in a row, since a large value on a slow link looks like that. */
+  let patience = 1;
 
   function stop(): number {
     clearTimeout(timer);
@@ -42,9 +45,11 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
   }
 
   /** A read stands in for the socket, and also learns the reason if we are being refused. */
-  async function readInstead(ending: Ending, readsLeft?: number): Promise<void> {
+  async function readInstead(ending: Ending = {}, readsLeft?: number): Promise<void> {
     const own = stop();
     if (readsLeft === undefined) choice.record(ending);
+    if (readsLeft === undefined && ending.silent && ending.livedMs !== undefined)
+      patience = Math.min(patience + 1, MAX_PATIENCE);
     choice.kind = "websocket";
     const error = await read().then(
       (body) => {
@@ -57,7 +62,10 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
     if (own !== step) return;
     if (error && !isPassing(error)) return refused(error);
     const left = readsLeft ?? (choice.socketsKeepDying ? READS_BETWEEN_TRIES : 0);
-    timer = setTimeout(left ? () => readInstead(ending, left - 1) : connect, backoff.next(error));
+    timer = setTimeout(
+      left ? () => readInstead(ending, left - 1) : connect,
+      backoffMs(failures++, error),
+    );
   }
 
   async function connect(): Promise<void> {
@@ -65,23 +73,21 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
     try {
       const token = await tokenOf(options);
       if (own !== step) return;
-      socket = openSocket(
+      socket = openImpatiently({
         url,
-        { ...options, token },
-        {
-          // A socket's first message is the value, which takes its time on a slow link.
-          openMs: STALL_MS + size / SLOWEST_BYTES_PER_MS,
-          patience: choice.patience,
-          ended: readInstead,
-          heard(data, isText) {
-            if (!data) backoff.reset();
-            else if (!isText) value(data);
-            else if (fromUtf8(data) === SLOT_EMPTY) value(undefined);
-          },
+        options: { ...options, token },
+        // A socket's first message is the value, which takes its time on a slow link.
+        openMs: STALL_MS + size / SLOWEST_BYTES_PER_MS,
+        patience,
+        failed: (_, ending) => readInstead(ending),
+        heard(data, isText) {
+          if (!data) failures = 0;
+          else if (!isText) value(data);
+          else if (fromUtf8(data) === SLOT_EMPTY) value(undefined);
         },
-      );
+      });
     } catch {
-      if (own === step) readInstead({ livedMs: undefined });
+      if (own === step) readInstead();
     }
   }
 

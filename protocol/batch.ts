@@ -3,7 +3,7 @@
  * six-byte header (u32 size of the data, big-endian; u8 kind; u8 size of the label), then its
  * label, then its data. The server reads the headers and never the data.
  */
-import { type Bytes, copyInto, encoder, fromUtf8, isWellFormed, viewOf } from "./bytes.ts";
+import { type Bytes, copyInto, fromUtf8, isWellFormed, utf8Encoder, viewOf } from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 import { decodeValue, encodeParts } from "./value.ts";
 
@@ -13,7 +13,7 @@ export const NO_LABEL: Bytes = NO_BYTES;
 
 /** Holds the place, and so the number, of a message that has been acknowledged. */
 export const KIND_GONE = 0;
-const KIND_VALUE = 1;
+export const KIND_VALUE = 1;
 const KIND_BYTES = 2;
 const KIND_TEXT = 3;
 /** The upper bits of the kind are the server's, for a dialect's notes to itself. */
@@ -42,7 +42,7 @@ export class BatchWriter {
 
     if (size <= maxBytes) {
       this.#reserve(start + (text ? size * 3 : size));
-      if (text) size = encoder.encodeInto(text, this.#buffer.subarray(start)).written;
+      if (text) size = utf8Encoder().encodeInto(text, this.#buffer.subarray(start)).written;
       else copyInto(this.#buffer, parts, start);
     }
     if (size > maxBytes) throw tooLarge("message", size, maxBytes);

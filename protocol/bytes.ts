@@ -1,13 +1,22 @@
 /** Bytes in ordinary memory, which is what WebCrypto, `fetch` and sockets accept. */
 export type Bytes = Uint8Array<ArrayBuffer>;
 
-export const encoder: TextEncoder = /* @__PURE__ */ new TextEncoder();
-const decoder = /* @__PURE__ */ new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+// Made when first used: importing the library must work where they are missing, as in Jest.
+let encoder: TextEncoder | undefined;
+let decoder: TextDecoder | undefined;
 
-export const toUtf8 = (text: string): Bytes => encoder.encode(text) as Bytes;
+export function utf8Encoder(): TextEncoder {
+  encoder ??= new TextEncoder();
+  return encoder;
+}
+
+export const toUtf8 = (text: string): Bytes => utf8Encoder().encode(text) as Bytes;
 
 /** Throws on bytes that are not UTF-8. */
-export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
+export function fromUtf8(bytes: Uint8Array): string {
+  decoder ??= new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+  return decoder.decode(bytes);
+}
 
 /** Whether UTF-8 can carry it: it has no half of a surrogate pair. Browsers before 2023 lack the method. */
 export const isWellFormed = (text: string): boolean =>

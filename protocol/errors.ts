@@ -28,6 +28,7 @@ export type ErrorCode =
   | "gap"
   | "handler_failed"
   | "cancelled"
+  | "storage_failed"
   // WebRTC
   | "rtc_unavailable"
   | "rtc_failed"

@@ -1,33 +1,18 @@
-/** The frames that one connection may send. The server enforces it, and the client keeps to it. */
+/**
+ * The frames that one connection may send: a token bucket, kept as the time at which it will be empty no
+ * more. The server enforces it, and the client keeps to it. Hibernation refills it, as that much quiet would.
+ */
 
-/** It may spend this many seconds' worth at once, and be as far in debt before it is closed. */
-const BURST_SECONDS = 10;
+/** It may spend this long's worth at once, and be as far in debt before it is closed. */
+export const BURST_MS = 10_000;
 
 /** Frames that share a packet are cheap, but not free. */
 export const costOfFrames = (count: number): number => Math.floor(count / 10);
 
-/** A token bucket. Hibernation refills it, as that much quiet would. */
-export class FrameBudget {
-  readonly #perSecond: number;
-  #balance: number;
-  #at: number;
-
-  constructor(perSecond: number, now: number) {
-    this.#perSecond = perSecond;
-    this.#balance = perSecond * BURST_SECONDS;
-    this.#at = now;
-  }
-
-  /** The sender has not been pausing. */
-  get overdrawn(): boolean {
-    return this.#balance < -this.#perSecond * BURST_SECONDS;
-  }
-
-  /** Gives the ms until more may be sent. */
-  spend(frames: number, now: number): number {
-    const earned = (Math.max(0, now - this.#at) * this.#perSecond) / 1000;
-    this.#at = now;
-    this.#balance = Math.min(this.#perSecond * BURST_SECONDS, this.#balance + earned) - frames;
-    return this.#balance < 0 ? Math.ceil(((1 - this.#balance) * 1000) / this.#perSecond) : 0;
-  }
-}
+/** Gives the time from which more may be sent. */
+export const spendFrames = (
+  freeAt: number,
+  now: number,
+  frames: number,
+  perSecond: number,
+): number => Math.max(freeAt, now - BURST_MS) + (1000 * frames) / perSecond;

@@ -5,6 +5,7 @@
 import type { Bytes } from "./bytes.ts";
 import type { ErrorBody, ErrorCode } from "./errors.ts";
 import type { FeedName, Position } from "./feeds.ts";
+import type { IceAnswer } from "./ice.ts";
 
 export const PROTOCOL = "signalbox.v1";
 /** A browser can set no header on an upgrade but the subprotocols, so these travel there. */
@@ -83,6 +84,8 @@ export interface Hello {
   lease?: number | undefined;
   transient?: boolean | undefined;
   features?: string[] | undefined;
+  /** The first packet, which the room takes if its welcome says `early`. */
+  packet?: Bytes | undefined;
 }
 
 /** Some bytes of a packet of this `size`, from the offset `at`. */
@@ -119,8 +122,11 @@ export type FeedEvent = { tag: number } & (
       after: number;
       /** The reader's place is from another life. */
       reset: boolean;
-      /** For a page: its last number, and whether there are entries before it. */
+      /** For a page, its last number. */
       until?: number | undefined;
+      /** For a subscription, the number of the newest entry as it begins. */
+      last?: number | undefined;
+      /** Whether there are entries before those that it will get. */
       more?: boolean | undefined;
     }
   | {
@@ -142,7 +148,15 @@ export interface Numbered {
   prev?: number | undefined;
   /** For one that is sent again: the server's time when it first went out, or a little earlier. */
   sentAt?: number | undefined;
+  /** Messages that are refused may be left out, and the others stored. */
+  apart?: boolean | undefined;
   batch: Bytes;
+}
+
+/** What is said of a batch that has been stored. For a feed, the position is that of the first entry. */
+export interface Stored extends Partial<Position> {
+  /** The messages that were left out, by their place in the batch, from 0. */
+  rejected?: ({ index: number } & ErrorBody)[] | undefined;
 }
 
 export type ClientFrame =
@@ -174,7 +188,7 @@ export interface Welcome {
   /** Its token lets it send nothing. */
   readOnly?: boolean | undefined;
   /** The server's time. */
-  now?: number;
+  now: number;
   /** When this client first joined. */
   since?: number;
   /** Names this mailbox's numbering. It changes when the mailbox is made anew, or restored. */
@@ -186,7 +200,17 @@ export interface Welcome {
   peers: PeerEntry[];
   /** Milliseconds until a sweep is worth prompting. */
   due: number;
-  limits: { message: number; meta: number; batch: number; frames: number };
+  limits: {
+    message: number;
+    meta: number;
+    batch: number;
+    frames: number;
+    apart?: boolean | undefined;
+  };
+  /** The packet of the hello has been taken. */
+  early?: boolean | undefined;
+  /** The answer of `/v1/ice`, if it holds no credentials. */
+  ice?: IceAnswer | undefined;
   features?: string[];
   /** Milliseconds until the token runs out, if there is one and it can be renewed. */
   expiresIn?: number | undefined;
@@ -210,15 +234,17 @@ export type RoomEvent =
 export type ServerFrame =
   | LinkFrame
   | RoomEvent
-  | { type: "stored"; to: string; n: number }
+  | ({ type: "stored"; to: string; n: number } & Stored)
   | ({ type: "refused"; to: string; n: number } & ErrorBody)
   /** Its `prev` is not stored there, so it was ignored. */
   | { type: "early"; to?: string; feed?: FeedName; n: number }
-  /** The place is that of the batch's first entry. */
-  | ({ type: "published"; feed: FeedName; n: number } & Position)
+  | ({ type: "published"; feed: FeedName; n: number } & Position & Stored)
   | ({ type: "unpublished"; feed: FeedName; n: number } & ErrorBody)
   | ({ type: "unsubscribed"; tag: number } & ErrorBody)
   | { type: "acked" }
   | { type: "mark"; tag: number }
   | { type: "slow"; ms: number }
   | ({ type: "error"; cause?: ErrorCode } & ErrorBody);
+
+/** The answer to a renewal: the rights that the session now has. */
+export type Renewal = Pick<Welcome, "expiresIn" | "readOnly">;

@@ -5,7 +5,16 @@
  * stands in the JSON as the string NUL + "offset:length". A real string that starts with NUL gets
  * a second one. So a value without bytes is plain JSON, and bytes are never turned into text.
  */
-import { type Bytes, concat, copyInto, encoder, fromUtf8, tagOf, toUtf8, viewOf } from "./bytes.ts";
+import {
+  type Bytes,
+  concat,
+  copyInto,
+  fromUtf8,
+  tagOf,
+  toUtf8,
+  utf8Encoder,
+  viewOf,
+} from "./bytes.ts";
 import { coded, SignalboxError } from "./errors.ts";
 
 export const MAX_DEPTH = 256;
@@ -22,7 +31,7 @@ export function encodeValue(root: unknown): Bytes {
   const { text, blobs, size } = flatten(root);
   // Most text is ASCII, and then one buffer will do.
   const whole = new Uint8Array(text.length + size);
-  const { read, written } = encoder.encodeInto(text, whole);
+  const { read, written } = utf8Encoder().encodeInto(text, whole);
   if (read < text.length || written > read) return concat([toUtf8(text), ...blobs]);
   copyInto(whole, blobs, written);
   return whole;

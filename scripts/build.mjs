@@ -9,6 +9,8 @@ import { parse } from "smol-toml";
 
 const MODULES = {
   signalbox: "client/index.ts",
+  lite: "client/lite.ts",
+  offline: "client/offline/index.ts",
   webrtc: "client/webrtc/index.ts",
   e2ee: "client/e2ee/index.ts",
   files: "client/files/index.ts",

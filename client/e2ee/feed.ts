@@ -1,5 +1,6 @@
 import { BatchWriter, decodeMessage, messageAt, NO_LABEL } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
+import { deriveId } from "../../protocol/names.ts";
 import { Listeners, quiet, reported } from "../events.ts";
 import { type Entry, type EntryInfo, type Feed, internalsOfFeed } from "../feeds/types.ts";
 import { requireWebCrypto } from "../host.ts";
@@ -28,7 +29,10 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
   const internals = internalsOfFeed(feed);
   if (!internals)
     throw new SignalboxError("bad_request", "secureFeed takes the feed that openFeed gives");
-  const { report, sender, isOpen } = internals;
+  const { report, client, isOpen } = internals;
+  const { id, secret = "", user } = client.identity;
+  // Who the server will say that our entries are from, which must be known before it has said so.
+  const sender = { from: id?.normalize() ?? (await deriveId(secret)), user: user?.normalize() };
   const cipher = await EntryCipher.create(fromText("key", options?.key), internals);
   const replays = new Replays();
   const [outgoing, incoming] = [makeQueue(), makeQueue()];
@@ -75,7 +79,7 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
       } catch (error) {
         return reported(Promise.reject(error), report);
       }
-      const sealed = cipher.seal(writer.bytes(), sender());
+      const sealed = cipher.seal(writer.bytes(), sender);
       // In a list, so that the queue does not wait for the server.
       return quiet(
         outgoing(sealed, (bytes) => [feed.publish(bytes)] as const).then(([stored]) => stored),
@@ -85,12 +89,18 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
     subscribe(listener, options) {
       const listeners = new Listeners<[Item, EntryInfo]>(report);
       const remove = listeners.add(listener);
-      const stop = feed.subscribe((sealed, info) => {
-        incoming(cipher.open(sealed, info), (opened) => {
-          const entry = listeners.size && !closed && isOpen() && accept(opened, info);
-          if (entry) listeners.emit(entry.data, info);
-        });
-      }, options);
+      // It keeps its place among the entries that are being opened.
+      const onCaughtUp = (state: { more: boolean }): unknown =>
+        incoming(state, () => listeners.size && options?.onCaughtUp?.(state));
+      const stop = feed.subscribe(
+        (sealed, info) => {
+          incoming(cipher.open(sealed, info), (opened) => {
+            const entry = listeners.size && !closed && isOpen() && accept(opened, info);
+            if (entry) listeners.emit(entry.data, info);
+          });
+        },
+        { ...options, onCaughtUp },
+      );
       return () => {
         remove();
         stop();

@@ -2,8 +2,8 @@
 import { SignalboxError } from "../../protocol/errors.ts";
 import { errorChannel, NEVER, quiet, type Subscribe, type Unsubscribe } from "../events.ts";
 import { Incoming } from "../incoming.ts";
+import type { ClientOptions } from "../room/client.ts";
 import { joinRoom } from "../room/join.ts";
-import type { ClientOptions } from "../room/room-client.ts";
 import type { Data, Endpoint, JoinOptions, Room } from "../room/types.ts";
 import { type Identity, inboxOf, type Secrets, secretsOf } from "./identity.ts";
 import { type Letter, type LetterInfo, openLetter, repeated } from "./letters.ts";

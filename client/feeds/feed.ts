@@ -1,14 +1,13 @@
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkFeedName, cursorOf, type Position, positionOf } from "../../protocol/feeds.ts";
-import type { Selection } from "../../protocol/frames.ts";
+import { checkFeedName, type Position, positionOf } from "../../protocol/feeds.ts";
 import { deferred, Listeners, quiet, reported, type Unsubscribe } from "../events.ts";
 import { attach } from "../host.ts";
-import { internalsOf } from "../room/internals.ts";
-import type { Outcome } from "../room/lane.ts";
-import { PLAIN } from "../room/outbox.ts";
+import { type Outcome, PLAIN } from "../log/outbox.ts";
+import { internalsOf, queuedIn } from "../room/internals.ts";
 import type { Data, Room } from "../room/types.ts";
-import { Hub } from "./hub.ts";
-import { Reader, type ReaderEvents } from "./reader.ts";
+import { fromBody } from "../service.ts";
+import { publishedAt } from "./published.ts";
+import { type Reading, read } from "./subscriptions.ts";
 import type { Entry, EntryInfo, Feed, FeedGap, FeedInternals, FeedOptions, Page } from "./types.ts";
 
 const closed = (): SignalboxError => new SignalboxError("closed", "The feed or its room is closed");
@@ -25,18 +24,20 @@ function checkCount(count: number, what: string, least: number): number {
   throw new SignalboxError("bad_request", `${what} must be a whole number, ${least} or more`);
 }
 
-const optionalPlace = (cursor: string | null | undefined): Position | undefined =>
+const optionalPosition = (cursor: string | null | undefined): Position | undefined =>
   cursor === undefined || cursor === null ? undefined : positionOf(cursor);
 
 /** A log in the room that any number of members read, each from its own position. */
 export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Feed<Item> {
   const internals = internalsOf(room);
   if (!internals)
-    throw new SignalboxError("bad_request", "openFeed takes the room that joinRoom gives");
+    throw new SignalboxError(
+      "bad_request",
+      "openFeed takes the room that joinRoom or openRoom gives",
+    );
   const { client } = internals;
   const name = checkFeedName(options);
-  client.extension ??= new Hub(client);
-  const hub = client.extension as Hub;
+  const queued = queuedIn(client);
   const errors = new Listeners<[SignalboxError]>();
   const report = (error: SignalboxError): void =>
     void (errors.size ? errors.emit(error) : client.report(error));
@@ -63,16 +64,12 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
     else gaps.emit(lost);
   }
 
-  function read(
-    wanted: Selection,
-    events: Omit<ReaderEvents, "gap" | "report">,
+  function follow(
+    reading: Omit<Reading, "feed" | "gap" | "report">,
     onClose: () => void,
   ): Unsubscribe {
     checkUsable();
-    const removers = [
-      hub.add(new Reader(name, wanted, { ...events, gap, report })),
-      closes.add(onClose),
-    ];
+    const removers = [read(client, { ...reading, feed: name, gap, report }), closes.add(onClose)];
     return () => {
       for (const remove of removers) remove();
     };
@@ -82,31 +79,28 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
     publish(data) {
       try {
         checkUsable();
-        const { writer, outcomes } = client.outbox.add(hub.laneOf(name), data, PLAIN);
-        client.schedule();
+        const { writer, outcomes } = client.outbox.add(name, data, PLAIN);
         const index = writer.count - 1;
         const outcome = outcomes.get("") as Outcome;
-        // A room that closes reports that itself.
-        if (outcome !== watched)
-          outcome.promise.catch((error) => (errors.size || !client.closed) && report(error));
+        if (outcome !== watched) {
+          outcome.promise.then(
+            (stored) => stored?.rejected?.map(fromBody).forEach(report),
+            // A room that closes reports that itself.
+            (error) => (errors.size || !client.closed) && report(error),
+          );
+        }
         watched = outcome;
-        return quiet(
-          (outcome.promise as Promise<Position>).then(({ life, seq }) => ({
-            seq: seq + index,
-            cursor: cursorOf(life, seq + index),
-          })),
-        );
+        queued.emit();
+        return quiet(outcome.promise.then((stored) => publishedAt(stored, index)));
       } catch (error) {
         return reported(Promise.reject(error), report);
       }
     },
 
-    subscribe(listener, { after, last = 0 } = {}) {
-      const wanted = {
-        after: optionalPlace(after),
-        last: checkCount(last, "last", 0),
-        asOf: client.serverTime(),
-      };
+    subscribe(listener, { after, last = 0, onCaughtUp } = {}) {
+      const wanted = { after: optionalPosition(after), last: checkCount(last, "last", 0) };
+      const caughtUp = new Listeners<[{ more: boolean }]>(report);
+      if (onCaughtUp) caughtUp.add(onCaughtUp);
       const listeners = new Listeners<[Item, EntryInfo]>(report);
       const removers = [listeners.add(listener)];
       const stop = (): void => {
@@ -117,9 +111,13 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
         report(error);
       };
       try {
-        removers.push(
-          read(wanted, { entry: (data, info) => listeners.emit(data as Item, info), failed }, stop),
-        );
+        const reading = {
+          ...wanted,
+          entry: (data: unknown, info: EntryInfo) => listeners.emit(data as Item, info),
+          caughtUp: (more: boolean) => listeners.size && caughtUp.emit({ more }),
+          failed,
+        };
+        removers.push(follow(reading, stop));
       } catch (error) {
         Promise.reject(error).catch(failed);
       }
@@ -130,14 +128,15 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
       const page = deferred<Page<Item>>();
       let entries: Entry<Item>[] = [];
       try {
-        const stop = read(
-          { before: optionalPlace(before) ?? null, last: checkCount(limit, "limit", 1) },
+        const stop = follow(
           {
+            before: optionalPosition(before) ?? null,
+            last: checkCount(limit, "limit", 1),
             began: () => {
               entries = [];
             },
             entry: (data, info) => entries.push({ data: data as Item, ...info }),
-            ended: (more) => page.resolve({ entries, more }),
+            caughtUp: (more) => page.resolve({ entries, more }),
             failed: page.reject,
           },
           () => page.reject(closed()),
@@ -153,11 +152,10 @@ export function openFeed<Item = Data>(room: Room, options: FeedOptions = {}): Fe
     onError: errors.add,
     close,
   };
-  const sender: FeedInternals["sender"] = () => ({ from: client.id, user: client.welcome.user });
   return attach(feed, "feed", {
     ...name,
     room: internals.name,
-    sender,
+    client,
     isOpen: () => open,
     report,
   } satisfies FeedInternals);

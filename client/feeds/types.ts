@@ -2,8 +2,8 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import type { FeedName } from "../../protocol/feeds.ts";
 import type { Subscribe, Unsubscribe } from "../events.ts";
 import { attached } from "../host.ts";
-import type { Gap } from "../room/dispatcher.ts";
-import type { Data } from "../room/types.ts";
+import type { RoomClient } from "../room/client.ts";
+import type { Data, Gap } from "../room/types.ts";
 
 export type FeedOptions = FeedName;
 
@@ -33,6 +33,11 @@ export interface SubscribeOptions {
   after?: string | null | undefined;
   /** Without a cursor, begin with this many of the latest entries. `Infinity` is all that are kept. */
   last?: number | undefined;
+  /**
+   * Called once, when it has had all that there was as the server took the subscription. Whatever anyone
+   * publishes after that comes too. `more` says whether the feed has entries before the first that it got.
+   */
+  onCaughtUp?: ((state: { more: boolean }) => unknown) | undefined;
 }
 
 export interface HistoryOptions {
@@ -66,8 +71,7 @@ export interface Feed<Item = Data> {
 /** What a feed offers to `secureFeed`. */
 export interface FeedInternals extends FeedName {
   room: string;
-  /** Who the server will say that our entries are from. */
-  sender(): Pick<EntryInfo, "from" | "user">;
+  client: RoomClient;
   isOpen(): boolean;
   /** Gives an error to the feed's listeners, or if it has none, to the room's. */
   report(error: SignalboxError): void;

@@ -1,8 +1,15 @@
-import { useCallback, useEffect, useMemo, useRef, useSyncExternalStore } from "react";
+import {
+  useCallback,
+  useEffect,
+  useInsertionEffect,
+  useMemo,
+  useRef,
+  useSyncExternalStore,
+} from "react";
 import { encodeValue } from "../../protocol/value.ts";
-import type { MessageInfo } from "../room/dispatcher.ts";
-import type { Data, Given, JoinOptions, Peer, Room } from "../room/types.ts";
-import { CONNECTING, type RoomState, SharedRoom, sharedRoom } from "./shared-rooms.ts";
+import type { Data, Given, JoinOptions, MessageInfo, Peer, Room } from "../room/types.ts";
+import { gathering } from "./gathering.ts";
+import { CONNECTING, IDLE, type RoomState, SharedRoom, sharedRoom } from "./shared-rooms.ts";
 
 /** For what an effect needs, and should not run again for. */
 function useLatest<Value>(value: Value): { readonly current: Value } {
@@ -13,29 +20,43 @@ function useLatest<Value>(value: Value): { readonly current: Value } {
   return latest;
 }
 
-/** Joins while the component is mounted. Another url, name, `id`, `secret` or `user` is another connection. */
+type Names = "id" | "secret" | "user";
+
+/** `null` stands for a name that is not known yet. */
+export type UseRoomOptions<Meta = Data> = Omit<JoinOptions<Meta>, "signal" | Names> & {
+  [Name in Names]?: string | null | undefined;
+};
+
+/**
+ * Joins while the component is mounted. Another url, name, `id`, `secret` or `user` is another connection.
+ * It is "idle" while it has no url or name, or one of the other three is `null` or empty.
+ */
 export function useRoom<Message = Data, Meta = Data>(
-  url: string | URL,
-  name: string,
-  options: Omit<JoinOptions<Given<Meta>>, "signal"> = {},
+  url: string | URL | null | undefined,
+  name: string | null | undefined,
+  options: UseRoomOptions<Given<Meta>> = {},
 ): RoomState<Message, Meta> & { retry(): void } {
   const { id, secret, user, token, meta } = options;
   const key = JSON.stringify([`${url}`, name, id, secret, user]);
-  const latest = useLatest({ url: `${url}`, name, options });
+  const isIdle = !url || !name || [id, secret, user].some((each) => each === null || each === "");
+  const latest = useLatest({ url: `${url}`, name: `${name}`, options: options as JoinOptions });
   const subscribe = useCallback(
     (onChange: () => void) => {
       const { url, name, options } = latest.current;
+      if (isIdle) return () => {};
       return (sharedRoom(key) ?? new SharedRoom(key, url, name, options)).use(onChange);
     },
-    [key, latest],
+    [key, latest, isIdle],
   );
+  const first = isIdle ? IDLE : CONNECTING;
   const state = useSyncExternalStore(
     subscribe,
-    () => sharedRoom(key)?.state ?? CONNECTING,
-    () => CONNECTING,
+    () => sharedRoom(key)?.state ?? first,
+    () => first,
   );
 
-  useEffect(() => {
+  // Before the effects of children, which may send under the new token.
+  useInsertionEffect(() => {
     if (token) sharedRoom(key)?.setToken(token);
   }, [key, token]);
   // By its content, since it is mostly a new object at each render.
@@ -62,10 +83,10 @@ export function usePeers<Meta = Data>(room: Room<Data, Meta> | undefined): PeerI
         return peers;
       },
       subscribe(onChange: () => void): () => void {
-        const changed = (): void => {
+        const changed = gathering(() => {
           peers = undefined;
           onChange();
-        };
+        });
         // It may have changed since the render.
         peers = undefined;
         return room?.onPresence(changed) ?? (() => {});

@@ -1,19 +1,23 @@
 /** One connection for all the components that name the same room as the same member. */
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { Listeners, type Timer, type Unsubscribe } from "../events.ts";
-import { joinRoom } from "../room/join.ts";
+import type { RoomClient } from "../room/client.ts";
+import { refuseNewcomer } from "../room/first-join.ts";
+import { internalsOf } from "../room/internals.ts";
+import { openRoom } from "../room/join.ts";
 import type { Data, JoinOptions, Room } from "../room/types.ts";
 import { tokenOf } from "../service.ts";
 
 export interface RoomState<Message = Data, Meta = Data> {
-  /** Unset until it has been joined. */
+  /** Unset until it has been joined. With an `outbox`, it is there before the network is. */
   room: Room<Message, Meta> | undefined;
-  status: "connecting" | "up" | "down" | "closed";
+  status: "idle" | "connecting" | "up" | "down" | "closed";
   /** Why it is not up. */
   error: SignalboxError | undefined;
 }
 
 export const CONNECTING: RoomState = { room: undefined, status: "connecting", error: undefined };
+export const IDLE: RoomState = { ...CONNECTING, status: "idle" };
 
 /** A function is mostly a new one at each render, so all count as the same. */
 const kindOf = (token: JoinOptions["token"]): unknown => typeof token === "function" || token;
@@ -33,6 +37,8 @@ export class SharedRoom {
   /** The token of the latest connection. */
   #tried: JoinOptions["token"];
   #leaving: Timer;
+  /** The room, also before the components have it. */
+  #joining: Room | undefined;
 
   constructor(key: string, url: string, name: string, options: JoinOptions) {
     this.#key = key;
@@ -57,8 +63,12 @@ export class SharedRoom {
   }
 
   setToken(token: JoinOptions["token"]): void {
+    const isAnother = kindOf(token) !== kindOf(this.#options.token);
     this.#options = { ...this.#options, token };
-    this.#tryNewToken();
+    if (!isAnother) return;
+    // React lets no state change in the effect that calls this.
+    if (this.state.status === "closed") queueMicrotask(() => this.#tryNewToken());
+    else this.#joining?.setToken(this.#token);
   }
 
   /** Joins again after a refusal, or after the room has closed. */
@@ -75,7 +85,7 @@ export class SharedRoom {
 
   setMeta(meta: unknown): void {
     this.#options = { ...this.#options, meta };
-    this.state.room?.setMeta(meta);
+    this.#joining?.setMeta(meta);
   }
 
   #set(changes: Partial<RoomState>): void {
@@ -83,30 +93,33 @@ export class SharedRoom {
     this.#changes.emit();
   }
 
-  async #join(): Promise<void> {
-    const asked = this.#options;
-    const token = async (): Promise<string> => {
-      this.#tried = this.#options.token;
-      return (await tokenOf(this.#options)) ?? "";
+  readonly #token = async (): Promise<string> => {
+    this.#tried = this.#options.token;
+    return (await tokenOf(this.#options)) ?? "";
+  };
+
+  #join(): void {
+    const ended = (error: SignalboxError | undefined): void => {
+      this.#set({ status: "closed", error });
+      this.#tryNewToken();
     };
     try {
-      const room = await joinRoom(...this.#place, {
-        ...asked,
-        token,
-        signal: this.#aborter.signal,
+      const options = { ...this.#options, token: this.#token, signal: this.#aborter.signal };
+      const room = openRoom(...this.#place, options);
+      const client = internalsOf(room)?.client as RoomClient;
+      this.#joining = room;
+      // Until the components have the room, they learn of a failure by `error` alone.
+      client.isJoining = !options.outbox;
+      if (options.outbox) this.#set({ room });
+      else refuseNewcomer(client);
+      room.onUp(() => {
+        client.isJoining = false;
+        this.#set({ room, status: "up", error: undefined });
       });
-      room.onUp(() => this.#set({ status: "up", error: undefined }));
-      room.onDown((error) => this.#set({ status: "down", error }));
-      room.onClose((error) => this.#set({ status: "closed", error }));
-      this.#set({ room, status: "up", error: undefined });
-      if (this.#options.meta !== asked.meta) room.setMeta(this.#options.meta);
-    } catch (thrown) {
-      const error = thrown as SignalboxError;
-      // A page that was opened while offline should not have to be opened again.
-      const goesOn = error.code === "timeout" && asked.timeoutMs === undefined;
-      this.#set({ status: goesOn ? "connecting" : "closed", error });
-      if (goesOn) this.#join();
-      else this.#tryNewToken();
+      room.onDown((error) => this.#set({ status: client.welcome ? "down" : "connecting", error }));
+      room.onClose(ended);
+    } catch (error) {
+      ended(error as SignalboxError);
     }
   }
 }

@@ -1,33 +1,36 @@
-import type { ClientFrame } from "../../protocol/frames.ts";
+/** The part that finds out when the mail that was waiting has come. One question is out at a time. */
 import { type Deferred, deferred } from "../events.ts";
+import type { RoomClient } from "./client.ts";
+import { onceFor } from "./internals.ts";
 
-/** Finds out when the mail that was waiting has come. One question is out at a time. */
-export class CatchUp {
+function addCatchUp(client: RoomClient): () => Promise<void> {
   /** Those whom the question that is out will answer, and those who came after it. */
-  #asked: Deferred | undefined;
-  #next: Deferred | undefined;
-  #tag = 0;
+  let [asked, next]: (Deferred | undefined)[] = [];
+  let tag = 0;
 
-  wait(): Promise<void> {
-    this.#next ??= deferred();
-    return this.#next.promise;
+  function wait(): Promise<void> {
+    next ??= deferred();
+    client.schedule();
+    return next.promise;
   }
 
-  take(): Extract<ClientFrame, { type: "sync" }> | undefined {
-    if (this.#asked || !this.#next) return undefined;
-    [this.#asked, this.#next] = [this.#next, undefined];
-    return { type: "sync", tag: ++this.#tag };
-  }
-
-  answered(tag: number): void {
-    if (tag !== this.#tag) return;
-    this.#asked?.resolve();
-    this.#asked = undefined;
-  }
-
-  /** The question went with the last connection. */
-  reconnected(): void {
-    if (this.#asked) this.wait().then(this.#asked.resolve);
-    this.#asked = undefined;
-  }
+  client.parts.push({
+    *take() {
+      if (asked || !next) return;
+      [asked, next] = [next, undefined];
+      yield { type: "sync", tag: ++tag };
+    },
+    receive(frame) {
+      if (frame.type === "synced" && frame.tag === tag) asked = void asked?.resolve();
+    },
+    rewind() {
+      if (asked) wait().then(asked.resolve);
+      asked = undefined;
+    },
+  });
+  return wait;
 }
+
+/** Resolves when all the mail that waits for us now has come. */
+export const caughtUp = (client: RoomClient): Promise<void> =>
+  onceFor(client, "catch-up", addCatchUp)();

@@ -3,9 +3,10 @@ import type { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
 import { Listeners, quiet, type Subscribe, type Unsubscribe } from "../events.ts";
 import { attach } from "../host.ts";
+import { checkStored, type Outcome } from "../log/outbox.ts";
 import { sendAfterClose } from "../tx.ts";
-import { routeOf } from "./dispatcher.ts";
-import type { RoomClient } from "./room-client.ts";
+import type { RoomClient } from "./client.ts";
+import { routeOf } from "./mail.ts";
 import type { Channel, Endpoint } from "./types.ts";
 
 /**
@@ -17,7 +18,7 @@ export function openEndpoint(
   peer?: string,
   label = "",
 ): Endpoint & { closed: boolean } {
-  const { dispatcher, outbox } = client;
+  const { mail, outbox } = client;
   const route = peer ? routeOf(peer, label) : "";
   const closes = new Listeners<[SignalboxError?]>(client.report);
   const subscriptions = new Set<Unsubscribe>();
@@ -28,6 +29,10 @@ export function openEndpoint(
       subscriptions.add(remove);
       return () => void (subscriptions.delete(remove) && remove());
     };
+  const unstored = (): Outcome[] =>
+    outbox
+      .pending(peer)
+      .flatMap(({ outcomes }) => (peer ? (outcomes.get(label) ?? []) : [...outcomes.values()]));
 
   function end(reason?: SignalboxError): void {
     if (endpoint.closed) return;
@@ -37,25 +42,29 @@ export function openEndpoint(
   }
 
   const endpoint: Endpoint & { closed: boolean } = {
-    closed: client.closed,
-    onMessage: scoped((listener) => dispatcher.listen(route, listener)),
-    onGap: scoped(dispatcher.onGap),
+    closed: !!client.closed,
+    onMessage: scoped((listener) => mail.listen(route, listener)),
+    onGap: scoped(mail.onGap),
     // A closed room still reports the sends that it refuses.
     onError: peer ? scoped(client.onError) : client.onError,
     onUp: scoped(client.ups.add),
     onDown: scoped(client.downs.add),
     onClose: closes.add,
     get isConnected() {
-      return client.connection.line !== undefined && !endpoint.closed;
+      return !!client.isUp && !endpoint.closed;
     },
     get bufferedAmount() {
-      return outbox.pending(peer, label).reduce((sum, { writer }) => sum + writer.size, 0);
+      return unstored().reduce((sum, { size }) => sum + size, 0);
     },
     get deliveredUpTo() {
-      return dispatcher.deliveredUpTo;
+      return mail.deliveredUpTo();
     },
     flush: () =>
-      quiet(Promise.all(outbox.outcomes(peer, label).map(({ promise }) => promise)).then(() => {})),
+      quiet(
+        Promise.all(unstored().map(({ promise }) => promise)).then((all) => {
+          for (const stored of all) checkStored(stored);
+        }),
+      ),
     close: () => (peer ? end() : client.close()),
   };
   subscriptions.add(client.closes.add(end));
@@ -71,5 +80,5 @@ export function openChannel(client: RoomClient, peerId: string, name?: string): 
     if (endpoint.closed) throw sendAfterClose();
     return client.send(peer, data, label, options?.live);
   };
-  return attach(Object.assign(endpoint, { send }), "gaps", client.dispatcher.gapWatchers.add);
+  return attach(Object.assign(endpoint, { send }), "gaps", client.mail.gapWatchers.add);
 }

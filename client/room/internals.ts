@@ -1,18 +1,26 @@
-import type { SignalboxError } from "../../protocol/errors.ts";
-import type { Subscribe, Unsubscribe } from "../events.ts";
-import { attached } from "../host.ts";
-import type { RoomClient } from "./room-client.ts";
+import { Listeners } from "../events.ts";
+import { attach, attached } from "../host.ts";
+import type { RoomClient } from "./client.ts";
 
 /** What a room offers to the rest of the library alone. */
 export interface RoomInternals {
   readonly name: string;
   readonly client: RoomClient;
-  /** Resolves when all the mail that waits for us now has come. */
-  caughtUp(): Promise<void>;
-  /** The room is about to close. What is sent now still goes out, as far as it can. */
-  onClosing: Subscribe<[reason?: SignalboxError]>;
-  /** Tells of each sender whose mail on this label has no listener. */
-  onUnclaimed(label: string, listener: (from: string) => void): Unsubscribe;
 }
 
 export const internalsOf = (room: object): RoomInternals | undefined => attached(room, "internals");
+
+/** A part that is plugged in when it is first needed. */
+export function onceFor<Value>(
+  client: RoomClient,
+  name: string,
+  add: (client: RoomClient) => Value,
+): Value {
+  const value = attached<Value>(client, name) ?? add(client);
+  attach(client, name, value);
+  return value;
+}
+
+/** Hears when more is pending for a feed: it has been published, or was left by an earlier page. */
+export const queuedIn = (client: RoomClient): Listeners =>
+  onceFor(client, "queued", () => new Listeners());

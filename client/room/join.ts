@@ -1,59 +1,65 @@
+/** The whole client: a room with presence, the HTTP fallback, a page's events and token renewal plugged in. */
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkName } from "../../protocol/names.ts";
 import { quiet } from "../events.ts";
-import { attach, requireRandom } from "../host.ts";
-import { baseUrl } from "../service.ts";
+import { attach, attached } from "../host.ts";
+import { holdBackByLabel } from "../log/labels.ts";
+import { PLAIN } from "../log/outbox.ts";
 import { openChannel, openEndpoint } from "./channel.ts";
+import { createClient, type RoomClient } from "./client.ts";
+import { sendEarly } from "./early.ts";
+import { addFallback } from "./fallback.ts";
+import { limitJoin, untilJoined } from "./first-join.ts";
 import type { RoomInternals } from "./internals.ts";
-import { PLAIN } from "./outbox.ts";
-import { RoomClient, roomClosed } from "./room-client.ts";
-import { takeTurn } from "./turns.ts";
+import { followPage } from "./page.ts";
+import { addPresence } from "./presence.ts";
+import { addRenewal } from "./renewal.ts";
+import { joinSide, type MailboxOptions } from "./sides.ts";
+import { dialInTurn } from "./turns.ts";
 import type { Channel, Data, Endpoint, Given, JoinOptions, Room } from "./types.ts";
 
-async function enter(base: string, name: string, options: JoinOptions): Promise<RoomClient> {
-  const { id, secret, signal } = options;
-  // A random id has no rival.
-  const key = (id ?? secret) && JSON.stringify([base, name, id, secret]);
-  const turn = key ? takeTurn(key) : undefined;
-  try {
-    await turn?.ready;
-    if (signal?.aborted) throw roomClosed();
-    const client = new RoomClient(base, name, options);
-    const abort = (): void => client.close();
-    signal?.addEventListener("abort", abort);
-    client.closes.add(() => {
-      signal?.removeEventListener("abort", abort);
-      if (key) client.left?.finally(takeTurn(key).end);
-    });
-    await client.joined.promise;
-    return client;
-  } finally {
-    turn?.end();
+function start(url: string | URL, given: string, options: JoinOptions): [RoomClient, Room] {
+  const client = createClient(url, given, options);
+  const name = given.normalize();
+  const internals: RoomInternals = { name, client };
+  const { peers, ...presence } = addPresence(client, options.meta);
+  const choice = addFallback(client, name);
+  const setToken = addRenewal(client);
+  holdBackByLabel(client.outbox);
+  client.ups.add(() => {
+    client.service.ice = client.welcome?.ice;
+  });
+  if (options.outbox) {
+    const plugIn = attached<(client: RoomClient, options: JoinOptions) => void>(
+      options.outbox,
+      "outbox",
+    );
+    if (!plugIn) throw new SignalboxError("bad_request", "outbox must come from storedOutbox()");
+    plugIn(client, options);
   }
-}
-
-function roomOf(client: RoomClient): Room {
-  const { roster } = client;
+  followPage(client);
+  dialInTurn(client, options);
   // Most sends go where the last one went, and checking a name costs as much as the rest of a send.
-  let given: string | undefined;
-  let checked: string | undefined;
+  let [lastTo, checked]: (string | undefined)[] = [];
 
   const own: Omit<Room, keyof Endpoint> = {
-    id: client.id,
+    ...presence,
+    get id() {
+      return client.welcome?.id ?? options.id?.normalize() ?? "";
+    },
     get user() {
-      return client.welcome.user;
+      return options.user?.normalize();
     },
     get peers() {
-      roster.watch();
-      return roster.peers;
+      return peers();
     },
     get transport() {
-      return client.connection.transport;
+      return choice.kind;
     },
     send(to, data, options) {
       try {
-        if (!checked || to !== given) checked = checkName(to, "recipient");
-        given = to;
+        if (!checked || to !== lastTo) checked = checkName(to, "recipient");
+        lastTo = to;
         return client.send(checked, data, PLAIN, options?.live);
       } catch (error) {
         client.report(error as SignalboxError);
@@ -61,38 +67,18 @@ function roomOf(client: RoomClient): Room {
       }
     },
     broadcast: (data) => void client.send(undefined, data, PLAIN),
-    setMeta: (meta) => client.setMeta(meta),
-    onPresence(listener) {
-      roster.watch();
-      return roster.listeners.add(listener);
-    },
+    setToken: (token) => quiet(setToken(token)),
     channel: (peerId, label) => openChannel(client, peerId, label),
   };
-  return Object.defineProperties(
-    openEndpoint(client),
-    Object.getOwnPropertyDescriptors(own),
-  ) as unknown as Room;
+  const room = Object.defineProperties(openEndpoint(client), Object.getOwnPropertyDescriptors(own));
+  attach(attach(room, "internals", internals), "service", client.service);
+  return [client, room as unknown as Room];
 }
 
 async function join(url: string | URL, name: string, options: JoinOptions): Promise<Room> {
-  requireRandom();
-  const [base, room] = [baseUrl(url), checkName(name, "room name")];
-  const { id, secret, user, maxBufferedBytes = 1 } = options;
-  if (id !== undefined) checkName(id, "id");
-  if (secret !== undefined) checkName(secret, "secret");
-  if (user !== undefined) checkName(user, "user");
-  if (!(maxBufferedBytes > 0)) {
-    throw new SignalboxError("bad_request", "maxBufferedBytes must be a number above 0");
-  }
-  const client = await enter(base, room, options);
-  const internals: RoomInternals = {
-    name: room,
-    client,
-    caughtUp: () => client.caughtUp(),
-    onClosing: client.closing.add,
-    onUnclaimed: (label, listener) => client.dispatcher.onUnclaimed(label, listener),
-  };
-  return attach(attach(roomOf(client), "internals", internals), "service", { url: base, options });
+  const [client, room] = start(url, name, options);
+  await untilJoined(client, options);
+  return room;
 }
 
 /** Resolves once the room has welcomed us. From then on the client reconnects by itself. */
@@ -104,19 +90,17 @@ export function joinRoom<Message = Data, Meta = Data>(
   return quiet(join(url, name, options));
 }
 
-export interface MailboxOptions extends Omit<JoinOptions, "id" | "secret"> {
-  room: string;
-  side: "A" | "B";
-  /** Accepted for NoisyTransfer's sake. The client tells its own runs apart. */
-  sessionId?: string | undefined;
-}
-
-async function joinSide(url: string | URL, options: MailboxOptions): Promise<Channel> {
-  const side = options?.side;
-  if (side !== "A" && side !== "B")
-    throw new SignalboxError("bad_request", 'The side must be "A" or "B"');
-  const room = await join(url, options.room, { ...options, id: side });
-  return Object.assign(room.channel(side === "A" ? "B" : "A"), { close: room.close });
+/** A room at once, with no network. It keeps trying, and `onUp` says when it is in. Throws for a wrong argument. */
+export function openRoom<Message = Data, Meta = Data>(
+  url: string | URL,
+  name: string,
+  options: JoinOptions<Given<Meta>> = {},
+): Room<Message, Meta> {
+  const [client, room] = start(url, name, options);
+  // A hello that seems to have failed may have arrived, so each would make more batches that must not change.
+  sendEarly(client, client.outbox, true);
+  limitJoin(client, options);
+  return room;
 }
 
 /** Two sides of one room, as a TxLike: the same as joining as "A" and talking to "B". */
@@ -124,5 +108,5 @@ export function mkMailbox<Message = Data>(
   url: string | URL,
   options: MailboxOptions,
 ): Promise<Channel<Message>> {
-  return quiet(joinSide(url, options));
+  return quiet(joinSide(url, options, (...args) => start(...args)[0]));
 }

@@ -1,58 +1,84 @@
-import type { Bytes } from "../../protocol/bytes.ts";
-import { deadline, type Timer, type Unsubscribe } from "../events.ts";
+/** The part that shows the room another token while the connection goes on. */
+import type { SignalboxError } from "../../protocol/errors.ts";
+import type { Renewal } from "../../protocol/frames.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { deadline, type Timer } from "../events.ts";
 import { now } from "../host.ts";
-import { requestValue, type ServiceOptions, tokenOf } from "../service.ts";
+import { isPassing, requestValue, type ServiceOptions, tokenOf } from "../service.ts";
+import { type RoomClient, roomClosed } from "./client.ts";
 
 /** More than a hidden tab's timers may be late. */
 const MARGIN_MS = 90_000;
 const SHORTEST_WAIT_MS = 200;
 
-interface Renewal {
-  url: string;
-  /** The app's, with its function. */
-  source: ServiceOptions;
-  /** The connection's, whose `token` is replaced. */
-  target: ServiceOptions;
-  hello: Bytes;
-}
+export type SetToken = (token: ServiceOptions["token"]) => Promise<void>;
 
 /**
- * Shows the room a fresh token before the last runs out, so that the connection goes on. The times
- * are relative, so no clock need be right. If it fails, the room ends the connection and says why.
+ * A token function is asked for a fresh one before the last runs out. The times are relative, so no clock
+ * need be right. If that fails, the room ends the connection and says why.
  */
-export function keepRenewing(
-  { url, source, target, hello }: Renewal,
-  expiresIn: number,
-): Unsubscribe {
-  let expiresAt = now() + expiresIn;
+export function addRenewal(client: RoomClient): SetToken {
+  const { connection, service } = client;
+  let expiresAt = Infinity;
   let timer: Timer;
-  let stopped = false;
+  /** They take turns, so that the last one asked for is the one that stays. */
+  let latest: Promise<unknown> | undefined;
 
   function schedule(): void {
-    clearTimeout(timer);
     const left = expiresAt - now();
-    if (!stopped && left > SHORTEST_WAIT_MS)
-      timer = deadline(Math.max(left / 2, left - MARGIN_MS), renew);
+    clearTimeout(timer);
+    if (left < SHORTEST_WAIT_MS || typeof service.options.token !== "function") return;
+    timer = deadline(Math.max(left / 2, left - MARGIN_MS), () => {
+      // If this try fails or hangs, the next is at half the time that is left.
+      schedule();
+      latest = renew().catch(() => {});
+    });
+  }
+
+  function apply({ expiresIn = Infinity, readOnly }: Renewal, askedAt: number): void {
+    Object.assign(client.welcome as Renewal, { readOnly });
+    expiresAt = askedAt + expiresIn;
+    schedule();
   }
 
   async function renew(): Promise<void> {
-    // If this try fails or hangs, the next is at half the time that is left.
-    schedule();
-    try {
-      const token = await tokenOf(source);
-      const askedAt = now();
-      const init = { method: "POST", body: hello };
-      const isRight = (answer: { expiresIn: number }): boolean => answer.expiresIn > 0;
-      const answer = await requestValue(`${url}/renew`, { ...target, token }, isRight, init);
-      target.token = token;
-      expiresAt = askedAt + answer.expiresIn;
-      schedule();
-    } catch {}
+    const { session, options = {} } = connection;
+    const token = await tokenOf(service.options);
+    const askedAt = now();
+    const init = { method: "POST", body: encodeValue(client.identity) };
+    const renewal = await requestValue<Renewal>(`${client.url}/renew`, { ...options, token }, init);
+    if (client.closed || connection.session !== session) return;
+    options.token = token;
+    apply(renewal, askedAt);
   }
 
-  schedule();
-  return () => {
-    stopped = true;
-    clearTimeout(timer);
+  const stop = (): void => clearTimeout(timer);
+  client.parts.push({
+    receive: (frame) => frame.type === "welcome" && apply(frame, now()),
+    down: stop,
+    close: stop,
+  });
+
+  return async (token) => {
+    if (client.closed) throw roomClosed();
+    service.options = { ...service.options, token };
+    // An attempt that is under way has the earlier token.
+    if (!connection.session) return connection.options && connection.dial();
+    // Nothing that is sent from here on may go under the earlier rights.
+    client.holds++;
+    try {
+      latest = Promise.allSettled([latest]).then(renew);
+      await latest;
+    } catch (error) {
+      if (!isPassing(error as SignalboxError)) {
+        connection.stop(true);
+        client.close(error as SignalboxError);
+        throw error;
+      }
+      if (!client.closed) connection.dial();
+    } finally {
+      client.holds--;
+      client.schedule();
+    }
   };
 }

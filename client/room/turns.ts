@@ -7,6 +7,8 @@
  */
 import type { Unsubscribe } from "../events.ts";
 import { now } from "../host.ts";
+import type { RoomClient } from "./client.ts";
+import type { JoinOptions } from "./types.ts";
 
 const LAPSE_MS = 3000;
 const LOOK_MS = 10;
@@ -14,7 +16,7 @@ const LOOK_MS = 10;
 const turns = /* @__PURE__ */ new Set<{ key: string; until: number }>();
 
 /** `ready` resolves when all earlier turns for this key have ended. */
-export function takeTurn(key: string): { ready: Promise<void>; end: Unsubscribe } {
+function takeTurn(key: string): { ready: Promise<void>; end: Unsubscribe } {
   const earlier = [...turns].filter((other) => other.key === key);
   const turn = { key, until: now() + LAPSE_MS };
   turns.add(turn);
@@ -35,4 +37,21 @@ export function takeTurn(key: string): { ready: Promise<void>; end: Unsubscribe 
       turns.delete(turn);
     },
   };
+}
+
+export async function dialInTurn(client: RoomClient, { id, secret }: JoinOptions): Promise<void> {
+  // A random id has no rival.
+  if (id ?? secret) {
+    const key = JSON.stringify([client.url, id, secret]);
+    const { ready, end } = takeTurn(key);
+    // A room that cannot be reached must not hold up the next for ever.
+    client.downs.add(end);
+    client.ups.add(end);
+    client.closes.add(() => {
+      client.left?.finally(takeTurn(key).end);
+      end();
+    });
+    await ready;
+  }
+  if (!client.closed) client.connection.dial();
 }

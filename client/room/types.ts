@@ -1,7 +1,6 @@
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Subscribe } from "../events.ts";
 import type { ServiceOptions } from "../service.ts";
-import type { Gap, MessageInfo } from "./dispatcher.ts";
 
 /** Any JSON value, with bytes at any depth. Its shape is the app's own business. */
 // biome-ignore lint/suspicious/noExplicitAny: as in MessageEvent, a cast at every use helps nobody.
@@ -9,6 +8,24 @@ export type Data = any;
 
 /** Checked against the type that the caller names, and never a source of it. `NoInfer`, for older compilers. */
 export type Given<Type> = [Type][Type extends unknown ? 0 : never];
+
+export interface MessageInfo {
+  /** The sender's id, as the server knows it. */
+  from: string;
+  /** The user that the sender joined as, if any. */
+  user?: string | undefined;
+  /** The message's number in this mailbox. A live message has none. */
+  seq?: number | undefined;
+}
+
+/** Mail was lost: `first` to `last` expired, or the mailbox was deleted or restored, and all that it has follows. */
+export type Gap = { reason: "expired"; first: number; last: number } | { reason: "reset" };
+
+/** What `storedOutbox` of `signalbox/offline` gives. */
+export interface StoredOutbox {
+  /** Deletes all that is kept, of every room and user. It is for a logout. */
+  clear(): Promise<void>;
+}
 
 export interface JoinOptions<Meta = unknown> extends ServiceOptions {
   /** A name to join as. Anyone who may enter the room may take it. */
@@ -24,7 +41,9 @@ export interface JoinOptions<Meta = unknown> extends ServiceOptions {
   transient?: boolean | undefined;
   /** With this much waiting to be sent, `send` is refused with `buffer_full`. 256 MiB by default. */
   maxBufferedBytes?: number | undefined;
-  /** How long the first join may take. 15 s by default. */
+  /** Keeps what is not yet stored across a reload. It needs a `user`, an `id` or a `secret`. */
+  outbox?: StoredOutbox | undefined;
+  /** How long the first join may take. For `joinRoom`, 15 s by default. */
   timeoutMs?: number | undefined;
   /** Aborting it gives up the join, or closes the room. */
   signal?: AbortSignal | undefined;
@@ -77,6 +96,7 @@ export interface Channel<Message = Data> extends Endpoint<Message> {
 }
 
 export interface Room<Message = Data, Meta = Data> extends Endpoint<Message> {
+  /** For a room that `openRoom` gave with no `id`, it is "" until the first welcome. */
   readonly id: string;
   readonly user: string | undefined;
   /** The others who are here now. */
@@ -87,6 +107,8 @@ export interface Room<Message = Data, Meta = Data> extends Endpoint<Message> {
   /** A live message to everyone else. */
   broadcast(data: Message): void;
   setMeta(meta: Meta): void;
+  /** Its rights apply to the open connection at once. If it is refused, this rejects and the room closes. */
+  setToken(token: ServiceOptions["token"]): Promise<void>;
   onPresence: Subscribe<[event: PresenceEvent<Meta>]>;
   /** Labels keep uses apart. Without one, this is the plain mail to and from that member. */
   channel<Own = Message>(peerId: string, label?: string): Channel<Own>;

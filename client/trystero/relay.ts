@@ -1,8 +1,8 @@
 /** One Trystero room on one deployment: a native room that carries Trystero's signals, live. */
 import { sha256, toHex, toUtf8 } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
+import { backoffMs } from "../connection/backoff.ts";
 import type { Timer } from "../events.ts";
-import { Backoff } from "../network/backoff.ts";
 import { joinRoom } from "../room/join.ts";
 import type { Room } from "../room/types.ts";
 import { isPassing, type ServiceOptions } from "../service.ts";
@@ -70,10 +70,7 @@ export class Relay {
       if (signal.aborted) return;
       const passing = error.code === "timeout" || isPassing(error);
       if (passing)
-        this.#retry = setTimeout(
-          () => this.#join(failures + 1),
-          new Backoff(failures + 4).next(error),
-        );
+        this.#retry = setTimeout(() => this.#join(failures + 1), backoffMs(failures + 4, error));
       if (!failures || !passing) failed(error);
       return;
     }

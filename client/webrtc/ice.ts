@@ -7,9 +7,7 @@ import { baseUrl, requestValue, type Service, type ServiceOptions } from "../ser
 const RETRY_SECONDS = 20;
 
 async function fetchIce(url: string | URL, options: ServiceOptions): Promise<IceAnswer> {
-  return requestValue<IceAnswer>(`${baseUrl(url)}/v1/ice`, options, (answer) =>
-    Array.isArray(answer.iceServers),
-  );
+  return requestValue<IceAnswer>(`${baseUrl(url)}/v1/ice`, options);
 }
 
 /** The deployment's STUN servers and fresh TURN credentials, for a connection of your own. */
@@ -44,7 +42,12 @@ export async function currentIce(service: Service): Promise<IceList> {
       const iceServers = [...new Set([...answer.iceServers, ...whole])];
       return { ...answer, iceServers, whole, renewAt: now() + answer.ttl * 500 };
     };
-    lists.set(service, fetchIce(service.url, service.options).catch(failure).then(renewed));
+    lists.set(
+      service,
+      (service.ice && !old ? Promise.resolve(service.ice) : fetchIce(service.url, service.options))
+        .catch(failure)
+        .then(renewed),
+    );
   }
   return lists.get(service) as Promise<IceList>;
 }

@@ -1,7 +1,6 @@
 /** `Link`: a connection that keeps itself up over two slots, each of which holds only its latest value. */
 import { randomId } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
-import type { ReadWriteInterface } from "../connector.ts";
 import {
   deferred,
   Listeners,
@@ -11,9 +10,9 @@ import {
   type Unsubscribe,
 } from "../events.ts";
 import { attach, attached } from "../host.ts";
-import type { Gap } from "../room/dispatcher.ts";
-import type { Data } from "../room/types.ts";
+import type { Data, Gap } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
+import type { ReadWriteInterface } from "../slots.ts";
 import { Dialer, noWebRtc, type RtcOptions } from "./dialer.ts";
 import type { Signal } from "./negotiation.ts";
 import { readChannel, Stream } from "./stream/stream.ts";

@@ -1,9 +1,9 @@
 /** A stream's way through the room, and what one stream leaves behind for the next. */
 import { type Deferred, deferred } from "../events.ts";
 import { attach, attached } from "../host.ts";
-import { internalsOf } from "../room/internals.ts";
 import type { Channel, Room } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
+import { eventsOf } from "./room-events.ts";
 import type { Mailbox } from "./stream/peer-runs.ts";
 import type { Position } from "./stream/reader.ts";
 
@@ -89,7 +89,7 @@ export function mailboxTo(
         };
         const unsubscribe = orDown ? channel.onDown(done) : undefined;
         if (orDown && !room.isConnected) done();
-        else Promise.resolve(internalsOf(room)?.caughtUp()).then(done);
+        else Promise.resolve(eventsOf(room)?.caughtUp()).then(done);
       }),
     positions: {
       get: (run) => positions.get(keyOf(run)),

@@ -8,12 +8,12 @@ import {
   type Unsubscribe,
 } from "../events.ts";
 import { Incoming } from "../incoming.ts";
-import { internalsOf } from "../room/internals.ts";
 import type { Data, Room } from "../room/types.ts";
 import { sendAfterClose } from "../tx.ts";
 import { MeshStreams, type StreamInfo } from "./mesh-streams.ts";
 import { labelOf, type OpenPeer, openPeer } from "./peer.ts";
 import { Places } from "./places.ts";
+import { eventsOf } from "./room-events.ts";
 import { MAX_MESSAGE_BYTES } from "./stream/frames.ts";
 import type { PeerOptions, PeerTx } from "./types.ts";
 
@@ -113,7 +113,7 @@ export function joinMesh<Message = Data>(room: Room, options: MeshOptions = {}):
 
   /** Word of a leave may overtake the leaver's mail. */
   async function retire(id: string): Promise<void> {
-    await internalsOf(room)?.caughtUp();
+    await eventsOf(room)?.caughtUp();
     const connection = connections.get(id);
     if (!connection || room.peers.has(id)) return;
     const held = [...connections.values()].reduce(
@@ -127,13 +127,13 @@ export function joinMesh<Message = Data>(room: Room, options: MeshOptions = {}):
 
   const stops = [
     room.onPresence(({ type, id }) => (type === "leave" ? retire(id) : arrive(id))),
-    internalsOf(room)?.onUnclaimed(labelOf(peerOptions), (id) => {
+    eventsOf(room)?.onUnclaimed(labelOf(peerOptions), (id) => {
       if (room.peers.has(id) || id === room.id) return;
       connect(id);
       retire(id);
     }),
     // The connections end with the room by themselves, and report what they had not delivered.
-    internalsOf(room)?.onClosing(stop),
+    eventsOf(room)?.onClosing(stop),
     room.onClose(stop),
   ];
   for (const id of room.peers.keys()) arrive(id);

@@ -4,8 +4,7 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { addAndReplay, Listeners, reported } from "../events.ts";
 import { now } from "../host.ts";
-import { internalsOf } from "../room/internals.ts";
-import { roomClosed } from "../room/room-client.ts";
+import { roomClosed } from "../room/client.ts";
 import type { Data, Room } from "../room/types.ts";
 import { serviceOf, unreachable } from "../service.ts";
 import { sendAfterClose } from "../tx.ts";
@@ -15,6 +14,7 @@ import { mailboxTo } from "./mailbox.ts";
 import { Media } from "./media.ts";
 import type { Signal } from "./negotiation.ts";
 import type { Place } from "./places.ts";
+import { eventsOf } from "./room-events.ts";
 import { CHUNK_BYTES, type Chunk, type Notice, WINDOW_BYTES } from "./stream/frames.ts";
 import { readChannel, Stream } from "./stream/stream.ts";
 import type { Path, PeerOptions, PeerTx } from "./types.ts";
@@ -81,7 +81,10 @@ export function openPeer(
 
   const dialer: Dialer = new Dialer({
     ...options,
-    leader: room.id < peer,
+    // A room that has not been welcomed yet may not know its id.
+    get leader() {
+      return room.id < peer;
+    },
     service: serviceOf(room),
     wanted: () =>
       room.isConnected && mailbox.isOpen() && room.peers.has(peer) && (place?.claim() ?? true),
@@ -137,8 +140,10 @@ export function openPeer(
     show();
   });
   channel.onClose(closeWithRoom);
+  const events = eventsOf(room);
   const stops = [
-    internalsOf(room)?.onClosing(closeWithRoom),
+    events?.onClosing(closeWithRoom),
+    events?.onMove(meet),
     room.onPresence(({ type, id }) => {
       if (id === peer && type === "join") meet();
       if (id === peer && type === "leave") stream.reconsider();

@@ -1,7 +1,6 @@
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Subscribe } from "../events.ts";
-import type { Gap } from "../room/dispatcher.ts";
-import type { Data } from "../room/types.ts";
+import type { Data, Gap } from "../room/types.ts";
 import type { Candidates } from "./candidates.ts";
 import type { RtcOptions } from "./dialer.ts";
 

@@ -2,6 +2,7 @@
  * Runs one member's work in order, and charges it to that member. One who has had a slice waits until it
  * has earned the next, and others have their turn meanwhile. So nobody can hold up a room.
  */
+import { SignalboxError } from "../../protocol/errors.ts";
 import { type Job, type Meter, SLICE } from "../log/meter.ts";
 
 export class Budget {
@@ -13,8 +14,9 @@ export class Budget {
   readonly #jobs: Job[] = [];
   #balance = Budget.slice;
   #earnedAt = 0;
-  /** "waiting" is for its next turn, or for a promise. */
-  #state: "idle" | "running" | "waiting" = "idle";
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** "waiting" is for its next turn, and "awaiting" for a promise. */
+  #state: "idle" | "running" | "waiting" | "awaiting" = "idle";
 
   constructor(meter: Meter, now: () => number) {
     this.#meter = meter;
@@ -26,9 +28,13 @@ export class Budget {
     return Math.max(0, Math.ceil(-this.#balance / Budget.unitsPerMs));
   }
 
+  get isIdle(): boolean {
+    return this.#state === "idle";
+  }
+
   /** A new one would serve as well. */
   get isRested(): boolean {
-    return this.#state === "idle" && this.#now() - this.#earnedAt > this.debtMs;
+    return this.isIdle && this.#now() - this.#earnedAt > this.debtMs;
   }
 
   /** The job must not throw. It begins at once, unless its member must wait. */
@@ -37,25 +43,38 @@ export class Budget {
     if (this.#state === "idle") this.#work();
   }
 
-  #work(): void {
+  /** Works on out of turn, for as long as `goesOn` holds. */
+  force(goesOn: () => boolean): void {
+    if (this.#state !== "waiting") return;
+    clearTimeout(this.#timer ?? null);
+    this.#work(goesOn);
+  }
+
+  #work(isForced?: () => boolean): void {
     const now = this.#now();
     const earned = Math.max(0, now - this.#earnedAt) * Budget.unitsPerMs;
     this.#balance = Math.min(Budget.slice, this.#balance + earned);
     this.#earnedAt = now;
     this.#state = "running";
     let awaited: Promise<unknown> | undefined;
-    for (let job = this.#jobs[0]; job && this.#balance > 0 && !awaited; job = this.#jobs[0]) {
+    for (
+      let job = this.#jobs[0];
+      job && (this.#balance > 0 || isForced?.()) && !awaited;
+      job = this.#jobs[0]
+    ) {
       const before = this.#meter.total;
       const step = job.next();
       this.#balance -= this.#meter.total - before;
       if (step.done) this.#jobs.shift();
       else awaited = step.value;
     }
-    this.#state = this.#jobs.length ? "waiting" : "idle";
+    // What was forced is not paid for by the wait of what comes after it.
+    if (isForced) this.#balance = Math.max(this.#balance, -Budget.slice);
+    this.#state = awaited ? "awaiting" : this.#jobs.length ? "waiting" : "idle";
     // It waits for a part of a slice more than its debt, so that its turns are worth the timer.
     const waitMs = this.debtMs + Budget.slice / Budget.unitsPerMs / 10;
     if (awaited) awaited.then(() => this.#work());
-    else if (this.#jobs.length) setTimeout(() => this.#work(), waitMs);
+    else if (this.#jobs.length) this.#timer = setTimeout(() => this.#work(), waitMs);
   }
 }
 
@@ -72,19 +91,24 @@ function* settling<Result>(
 }
 
 const MOST_CALLERS = 1000;
+/** As many bytes of requests may wait, each counted with what it takes to keep it open. */
+const MAX_WAITING_BYTES = 8 << 20;
+const REQUEST_BYTES = 2000;
 
 /** The budgets of those who have no session: each HTTP request, and each join, is charged to its caller. */
 export class Callers {
   readonly #meter: Meter;
   readonly #now: () => number;
   readonly #budgets = new Map<string, Budget>();
+  #waitingBytes = 0;
 
   constructor(meter: Meter, now: () => number) {
     this.#meter = meter;
     this.#now = now;
   }
 
-  run<Result>(caller: string, job: Job<Result>): Promise<Result> {
+  /** `size` is that of the body that it keeps in memory. */
+  run<Result>(caller: string, job: Job<Result>, size = 0): Promise<Result> {
     const budgets = this.#budgets;
     if (budgets.size % MOST_CALLERS === 0) {
       for (const [name, budget] of budgets) if (budget.isRested) budgets.delete(name);
@@ -92,7 +116,19 @@ export class Callers {
     const budget = budgets.get(caller) ?? new Budget(this.#meter, this.#now);
     budgets.set(caller, budget);
     const { promise, resolve, reject } = Promise.withResolvers<Result>();
+    if (!budget.isIdle && this.#waitingBytes > MAX_WAITING_BYTES) {
+      reject(
+        new SignalboxError(
+          "rate_limited",
+          "Too many of your requests are waiting for this room. Slow down",
+        ),
+      );
+      return promise;
+    }
+    this.#waitingBytes += size + REQUEST_BYTES;
     budget.run(settling(job, resolve, reject));
-    return promise;
+    return promise.finally(() => {
+      this.#waitingBytes -= size + REQUEST_BYTES;
+    });
   }
 }

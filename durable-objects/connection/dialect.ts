@@ -1,6 +1,5 @@
 /** What a dialect is, and the little that it sees of a room. */
 import type { ErrorBody } from "../../protocol/errors.ts";
-import type { Position } from "../../protocol/feeds.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
 import type { Job } from "../log/meter.ts";
 import type { Reader } from "../log/readers.ts";
@@ -13,7 +12,7 @@ import type { Participant, Rights } from "../room/participant.ts";
 import type { Presence } from "../room/presence.ts";
 import type { Records } from "../room/records.ts";
 import type { RoomParts } from "../room/room.ts";
-import type { Submission } from "../room/submit.ts";
+import type { Receipt, Submission } from "../room/submit.ts";
 import type { Heartbeat, WireData } from "../shared/sockets.ts";
 import type { Flow, Outgoing, SendQueue } from "./send-queue.ts";
 import type { Transport } from "./transport.ts";
@@ -33,7 +32,7 @@ export interface RoomView extends Pick<RoomParts, "limits" | "now" | "meter" | "
 export interface Client {
   readonly room: RoomView;
   /** The one write path, under this client's rights. */
-  submit(message: Submission): Position | undefined;
+  submit(message: Submission): Receipt | undefined;
 }
 
 /** Another guest of the same dialect. */
@@ -55,8 +54,10 @@ export interface SessionOf<State>
   readonly queue: Pick<SendQueue, "flow" | "waiting" | "carried" | "confirm">;
   readonly uploads: Pick<Uploads, "add" | "whenGoingOn">;
   send(item: Outgoing): void;
-  /** Counts frames against the session's rate, and gives the ms for which its client should pause. */
-  spend(frames: number): number;
+  /** Counts frames against the session's rate, beyond the one that each message counts as. */
+  spend(frames: number): void;
+  /** For how long its client should send nothing. */
+  pauseMs(): number;
   /** Sends its readers what they have not had, as far as its window allows. */
   catchUp(): Job;
   /** Does this in its turn, after the work at hand. */
@@ -79,6 +80,8 @@ interface Translator<Params, State> {
   closed?(session: SessionOf<State>): void;
   /** For a client that reconnects at once, or only after minutes: a frame that is refused is dropped, and the session goes on. */
   dropsRefusedFrames?: true;
+  /** For a client that takes its mail for stored once it is sent: its frames are handled even if they pile up. */
+  cannotRepeat?: true;
   /** The frame that tells the client why it is being closed, if its protocol has one. */
   farewell?(error: ErrorBody): WireData;
   /** One that shows it that it is being kept waiting. */
@@ -114,6 +117,11 @@ export type AnyTicket = { dialect: string; params: unknown } & Rights;
 export interface Answer {
   status: number;
   body: string | Uint8Array;
+}
+
+/** Refuses a client that may not send, before anything is done for a message of its. */
+export function checkMaySend(client: Client): void {
+  client.submit({ type: "frame", to: [], text: "" });
 }
 
 export function* jobOf<Result>(work: () => Work<Result>): Job<Result> {

@@ -24,8 +24,8 @@ export const MAX_HELD_BYTES = 16 << 20;
 const MAX_BUFFERED_BYTES = 12 << 20;
 /** A socket may always have this much in the runtime, so it never waits for the large frames of others. */
 const SMALL_BYTES = 10 * 1024;
-/** What holding a thing takes beyond its bytes. */
-const OVERHEAD = 64;
+/** What it takes to hold a thing for one more. */
+const OVERHEAD = 128;
 /** One that does not move is given up, so that the object can sleep. */
 const STALL_MS = 150_000;
 /** How long the runtime may be full of what does not leave it: more than 1 MiB takes at 10 KiB/s. */
@@ -223,9 +223,10 @@ export class Memory {
     };
     add(account.things);
     const copies = add(this.#copies);
-    const size = thing.length && thing.length + OVERHEAD;
-    if (!copies || copies === change) this.#usage.held += Math.sign(change) * size;
-    account.bytes += change * size;
+    const overhead = thing.length && change * OVERHEAD;
+    this.#usage.held +=
+      overhead + (!copies || copies === change ? Math.sign(change) * thing.length : 0);
+    account.bytes += overhead + change * thing.length;
   }
 
   #overrun(holder: Holder): void {

@@ -116,6 +116,7 @@ export class SendQueue implements Holder {
     }
     if (item.kind === "stored") this.#storedWaiting++;
     list.add(item);
+    this.#meter.message(0);
     this.#memory.hold(this, heldFor(item));
   }
 
@@ -163,7 +164,7 @@ export class SendQueue implements Holder {
       list === this.waiting && this.flow?.probe ? (this.flow as Required<Flow> | Marked) : NO_FLOW;
     for (let at = part ? this.#offset : 0; ; at = this.#offset) {
       if (part && window.space <= 0) {
-        if (window.awaitsNothing) this.#send(probe(window.probe()));
+        if (!window.probes.length) this.#send(probe(window.probe()));
         return false;
       }
       const wanted = Math.min(data.length - at, part ? window.partSize : Infinity);

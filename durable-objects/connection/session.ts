@@ -1,15 +1,14 @@
 /** One client's session in a room. Its frames come in through `receive`, and are handled in its turn. */
 import { tooLarge } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import type { Position } from "../../protocol/feeds.ts";
-import { FrameBudget } from "../../protocol/frame-budget.ts";
+import { BURST_MS, spendFrames } from "../../protocol/frame-budget.ts";
 import { CLOSE_BROKEN, LEASE_MS, type RoomEvent } from "../../protocol/frames.ts";
 import type { Job } from "../log/meter.ts";
 import { advance, type Reader } from "../log/readers.ts";
 import type { Step } from "../log/reading.ts";
 import type { Member, Membership, Rights, Sized } from "../room/participant.ts";
 import type { RoomParts } from "../room/room.ts";
-import { type Submission, submit } from "../room/submit.ts";
+import { type Receipt, type Submission, submit } from "../room/submit.ts";
 import { report, tokenExpired, tooSlow } from "../shared/faults.ts";
 import { maxFrameBytes } from "../shared/sizes.ts";
 import type { WireData } from "../shared/sockets.ts";
@@ -34,6 +33,9 @@ const SEEN_SLACK_MS = 2000;
 const REASSURE_MS = 5000;
 /** A shorter wait is not worth asking the client to pause for. */
 const SHORTEST_PAUSE_MS = 20;
+/** As many bytes of a client's frames may wait for its turn, each counted with what its job takes. */
+const MAX_BACKLOG_BYTES = 6 << 20;
+const JOB_BYTES = 1000;
 
 export class Session implements SessionOf<unknown> {
   readonly room: RoomParts;
@@ -48,15 +50,17 @@ export class Session implements SessionOf<unknown> {
   readonly #memory: Memory;
   readonly #name: string;
   readonly #dialect: Dialect;
-  readonly #frames: FrameBudget;
   readonly #budget: Budget;
   #seen: number;
+  /** From when its rate lets it send more frames. */
+  #freeAt = -Infinity;
   #reassuredAt = 0;
   /** "busy" is while something waits in memory for it. */
   #phase: "open" | "busy" | "closed" = "open";
   /** What its attachment says, or with "due", that it is about to be saved. */
   #saved: Pick<Attachment, "seen" | "busy" | "awaits" | "window"> | "due";
   #catchingUp = false;
+  #backlog = 0;
 
   /** Makes a session, which its dialect may refuse: it is then closed with the reason. */
   static open(around: Surroundings, transport: Transport, ticket: AnyTicket): Session {
@@ -89,7 +93,6 @@ export class Session implements SessionOf<unknown> {
     this.#memory = memory;
     this.#name = attachment.dialect;
     this.#dialect = dialect;
-    this.#frames = new FrameBudget(room.limits.SOCKET_FRAMES_PER_SECOND, room.now());
     this.#budget = new Budget(room.meter, room.now);
     this.#seen = attachment.seen;
     this.#saved = attachment;
@@ -121,20 +124,30 @@ export class Session implements SessionOf<unknown> {
     this.#seen = this.room.now();
     if (this.#saved !== "due" && this.#seen - this.#saved.seen > SEEN_SLACK_MS) this.save();
     this.queue.carried += data.length;
-    this.spend(0);
-    const isFlooding = this.#frames.overdrawn;
+    const { limits } = this.room;
+    const { dropsRefusedFrames, cannotRepeat } = this.#dialect;
+    const limit = maxFrameBytes(limits.MAX_MESSAGE_BYTES);
+    const isPiledUp = this.#backlog > MAX_BACKLOG_BYTES;
+    const isFlooding = this.#freeAt - this.#seen > BURST_MS;
     if (!isFlooding) this.spend(1);
-    this.#run(this.#handle(data, isFlooding), data, this.#dialect.dropsRefusedFrames);
+    if (data.length > limit || isFlooding || (isPiledUp && !cannotRepeat)) {
+      const rate = isFlooding
+        ? `over ${limits.SOCKET_FRAMES_PER_SECOND} frames a second (SOCKET_FRAMES_PER_SECOND)`
+        : "more than the room has time for";
+      const error =
+        data.length > limit
+          ? tooLarge("frame", data.length, limit)
+          : new SignalboxError("rate_limited", `This socket sent ${rate}. Slow down`);
+      if (dropsRefusedFrames) report(error, this.#name);
+      else this.end(error);
+      return;
+    }
+    this.#run(this.#handle(data), { length: data.length + JOB_BYTES }, dropsRefusedFrames);
+    if (isPiledUp) this.#budget.force(() => this.#backlog > MAX_BACKLOG_BYTES);
   }
 
-  *#handle(data: WireData, isFlooding: boolean): Job {
-    const { limits, meter } = this.room;
-    const limit = maxFrameBytes(limits.MAX_MESSAGE_BYTES);
-    if (data.length > limit) throw tooLarge("frame", data.length, limit);
-    if (isFlooding) {
-      const rate = `${limits.SOCKET_FRAMES_PER_SECOND} frames a second (SOCKET_FRAMES_PER_SECOND)`;
-      throw new SignalboxError("rate_limited", `This socket sent over ${rate}. Slow down`);
-    }
+  *#handle(data: WireData): Job {
+    const { meter } = this.room;
     meter.message(data.length);
     if (!this.#dialect.forwardsUnparsed) meter.parsed(data);
     yield* this.#dialect.onFrame(this, data) ?? [];
@@ -144,7 +157,7 @@ export class Session implements SessionOf<unknown> {
     this.#run(job, { length: 0 });
   }
 
-  submit(message: Submission): Position | undefined {
+  submit(message: Submission): Receipt | undefined {
     return submit(this.room, this.rights, message);
   }
 
@@ -184,6 +197,11 @@ export class Session implements SessionOf<unknown> {
     }
   }
 
+  fellBehind(): void {
+    this.save();
+    if (this.hasSpace()) this.resume();
+  }
+
   /** Has its readers catch up, if any is behind. */
   resume(): void {
     this.#saveWindow();
@@ -218,12 +236,14 @@ export class Session implements SessionOf<unknown> {
     if (data) this.send({ data, kind: "urgent" });
   }
 
-  spend(frames: number): number {
+  spend(frames: number): void {
+    const { SOCKET_FRAMES_PER_SECOND } = this.room.limits;
+    this.#freeAt = spendFrames(this.#freeAt, this.#seen, frames, SOCKET_FRAMES_PER_SECOND);
+  }
+
+  pauseMs(): number {
     const { debtMs } = this.#budget;
-    return Math.max(
-      this.#frames.spend(frames, this.#seen),
-      debtMs < SHORTEST_PAUSE_MS ? 0 : debtMs,
-    );
+    return Math.max(Math.ceil(this.#freeAt - this.#seen), debtMs < SHORTEST_PAUSE_MS ? 0 : debtMs);
   }
 
   seenAt(): number {
@@ -271,10 +291,13 @@ export class Session implements SessionOf<unknown> {
     this.#close(true, 1000, "");
   }
 
-  /** The client has gone. If it meant to, what it sent before that is handled first. */
+  /** The client has gone. What it sent before that is handled first. */
   closed(clean: boolean): void {
-    if (clean) this.later(jobOf(() => this.hangUp()));
-    else this.#close(false, CLOSE_BROKEN, "");
+    this.later(jobOf(() => this.#close(clean, clean ? 1000 : CLOSE_BROKEN, "")));
+  }
+
+  handled(): Promise<void> | undefined {
+    return this.#backlog ? new Promise((resolve) => this.#budget.run(jobOf(resolve))) : undefined;
   }
 
   #close(clean: boolean, code: number, reason: string): void {
@@ -301,6 +324,7 @@ export class Session implements SessionOf<unknown> {
     this.#budget.run(this.#guarded(job, turn, goesOn));
     if (turn.isDone || !needs) return;
     turn.held = needs;
+    this.#backlog += needs.length;
     this.hold(needs);
   }
 
@@ -316,6 +340,7 @@ export class Session implements SessionOf<unknown> {
       else this.end(error);
     }
     if (turn.held) this.release(turn.held);
+    this.#backlog -= turn.held?.length ?? 0;
     turn.isDone = true;
   }
 

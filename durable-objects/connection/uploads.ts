@@ -3,9 +3,10 @@
  * at once. The others wait, by having their echoes withheld. Some space is kept for those that are much
  * quicker, so that slow links hold up only each other.
  */
+
+import { Assembler } from "../../protocol/assembler.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { Part } from "../../protocol/frames.ts";
-import { Assembler } from "../../protocol/pacer.ts";
 import type { Participant } from "../room/participant.ts";
 import type { Memory } from "./memory.ts";
 
@@ -22,15 +23,28 @@ interface Upload {
   parts: Bytes[];
   isAdmitted: boolean;
   /** From when its pace is measured, and how much had come by then. */
-  start: { at: number; received: number } | undefined;
-  /** How long the rest would take at that pace. */
-  msLeft: number;
+  start: { at: number; received: number };
+  /** When its latest part came. */
+  movedAt: number;
   resume?: (() => void) | undefined;
+}
+
+/** How long the rest would take. One that is admitted and silent is as slow as if its next part came now. */
+function msLeftOf(
+  { size, assembler, parts, start, movedAt, isAdmitted }: Upload,
+  now: number,
+): number {
+  const next = isAdmitted ? (parts.at(-1)?.length ?? 0) : 0;
+  const ms = (isAdmitted ? now : movedAt) - start.at;
+  const carried = assembler.received - start.received + next;
+  return carried ? ((size - assembler.received) * ms) / carried : Infinity;
 }
 
 const MAX_BYTES = 8 << 20;
 const MAX_BYTES_IF_QUICK = 11 << 20;
 const QUICK = 1 / 4;
+/** One that has been silent for this long keeps no space but for what has come, and must be admitted again. */
+const SILENT_MS = 3000;
 const RETRY_MS = 100;
 
 export class Uploads {
@@ -51,8 +65,8 @@ export class Uploads {
       assembler: new Assembler(),
       parts: [],
       isAdmitted: false,
-      start: undefined,
-      msLeft: Infinity,
+      start: { at: this.#now(), received: part.bytes.length },
+      movedAt: 0,
     };
     this.#uploads.set(from, upload);
     // A copy, since a view would keep all of the packet that it came in.
@@ -62,10 +76,7 @@ export class Uploads {
       this.forget(from);
       return packet;
     }
-    const [now, { received }, { start }] = [this.#now(), upload.assembler, upload];
-    if (start)
-      upload.msLeft = ((upload.size - received) * (now - start.at)) / (received - start.received);
-    upload.start ??= { at: now, received };
+    upload.movedAt = this.#now();
     upload.parts.push(bytes);
     from.hold(bytes);
     from.moved();
@@ -89,21 +100,25 @@ export class Uploads {
   }
 
   #admit(): void {
+    const now = this.#now();
     let [taken, slowest] = [this.#memory.heldElsewhere, -1];
-    for (const { isAdmitted, size, assembler, msLeft } of this.#uploads.values()) {
-      taken += isAdmitted ? size : assembler.received;
-      if (isAdmitted) slowest = Math.max(slowest, msLeft < Infinity ? msLeft : 0);
+    for (const upload of this.#uploads.values()) {
+      upload.isAdmitted &&= now - Math.max(upload.movedAt, upload.start.at) < SILENT_MS;
+      taken += upload.isAdmitted ? upload.size : upload.assembler.received;
+      if (upload.isAdmitted) slowest = Math.max(slowest, msLeftOf(upload, now));
     }
     for (const [from, upload] of this.#uploads) {
-      if (upload.isAdmitted || !upload.resume) continue;
-      const left = upload.size - upload.assembler.received;
-      const limit = upload.msLeft < slowest * QUICK ? MAX_BYTES_IF_QUICK : MAX_BYTES;
+      const { resume, size, assembler } = upload;
+      if (upload.isAdmitted || !resume) continue;
+      const left = size - assembler.received;
+      const limit = msLeftOf(upload, now) < slowest * QUICK ? MAX_BYTES_IF_QUICK : MAX_BYTES;
       // One is always admitted, or all might wait for each other.
       if (taken + left <= limit || slowest < 0) {
         [taken, slowest] = [taken + left, Math.max(slowest, 0)];
         upload.isAdmitted = true;
-        upload.start = undefined;
-        upload.resume();
+        upload.start = { at: now, received: assembler.received };
+        upload.resume = undefined;
+        resume();
         continue;
       }
       from.reassure();

@@ -24,15 +24,14 @@ export function* messagesOf(batch: Bytes, first: number): Iterable<Message> {
 const STRING = /"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?/g;
 
 /**
- * A message as JSON text, in which bytes stand as whatever `wrap` makes of their base64. Its value
+ * A message as JSON text, in which bytes, and text that starts with NUL, are what `convert` makes of them. Its value
  * is never built, which could take fifty times its size. Undefined if its sender wrote rubbish.
  */
 export function jsonOf(
-  { kind, body }: Message,
-  wrap: (base64: string) => unknown,
+  { kind, body }: Pick<Message, "kind" | "body">,
+  convert: (leaf: unknown) => unknown,
 ): string | undefined {
-  const write = (leaf: unknown): string =>
-    JSON.stringify(leaf instanceof Uint8Array ? wrap(toBase64(leaf)) : leaf);
+  const write = (leaf: unknown): string => JSON.stringify(convert(leaf));
   try {
     if (!isValueKind(kind)) return write(decodeMessage(kind, body));
     const { json, resolve } = splitValue(body, true);
@@ -50,3 +49,9 @@ export function jsonOf(
 /** The JSON of these fields, and of one more whose value is JSON already. */
 export const withJsonField = (fields: object, name: string, json: string): string =>
   `${JSON.stringify(fields).slice(0, -1)},"${name}":${json}}`;
+
+/** For `jsonOf`: bytes stand as whatever `wrap` makes of their base64. */
+export const withBase64 =
+  (wrap: (base64: string) => unknown) =>
+  (leaf: unknown): unknown =>
+    leaf instanceof Uint8Array ? wrap(toBase64(leaf)) : leaf;

@@ -3,7 +3,7 @@ import * as v from "valibot";
 import { HEADER_BYTES } from "../../protocol/batch.ts";
 import { type Bytes, randomId } from "../../protocol/bytes.ts";
 import { checkName } from "../../protocol/names.ts";
-import { Window } from "../../protocol/window.ts";
+import { FixedWindow } from "../../protocol/window.ts";
 import type { MemberDialect, SessionOf } from "../connection/dialect.ts";
 import { batchOf } from "../log/batches.ts";
 import type { Job } from "../log/meter.ts";
@@ -12,7 +12,7 @@ import { mailReaderOf } from "../room/mailboxes.ts";
 import type { Member } from "../room/participant.ts";
 import { parseJson, parseObject, reviveBytes } from "../shared/json.ts";
 import { count, parse } from "../shared/schemas.ts";
-import { jsonOf, messagesOf, withJsonField } from "./messages.ts";
+import { jsonOf, messagesOf, withBase64, withJsonField } from "./messages.ts";
 
 export interface NoisyParams {
   side: "A" | "B";
@@ -36,11 +36,14 @@ const LIVE_TYPES: unknown[] = ["offer", "answer", "ice", "sender_ready"];
 /** Marks a payload that was not a string of JSON, so that it goes out as it came in. */
 const KIND_VERBATIM = 0x80;
 
+/** Of one batch. Signaling has a few dozen. */
+const MAX_LIVE_MESSAGES = 4096;
+
 const helloFrame = v.object({ deliveredUpTo: v.nullish(count, 0) });
 const deliveredFrame = v.object({ upTo: count });
 
 const otherSide = ({ state }: NoisySession): string => (state.side === "A" ? "B" : "A");
-const asBin = (data: string): object => ({ __bin__: true, data });
+const asBin = withBase64((data) => ({ __bin__: true, data }));
 const revive = (value: unknown): unknown =>
   reviveBytes(value, (bin) => bin.__bin__ === true && bin.data);
 
@@ -56,6 +59,9 @@ function announceFull(session: NoisySession): void {
 function* join(session: NoisySession, cursor?: number): Job<NoisySession & Member> {
   const { room, state } = session;
   const first = !session.member;
+  // The mail that its earlier socket has sent goes first, and would be lost with that.
+  const earlier = first && room.presence.online.get(state.side)?.handled();
+  if (earlier) yield earlier;
   if (first) room.joining.join(session, { id: state.side, client: randomId(), attempt: 0 });
   const member = session as NoisySession & Member;
   if (cursor !== undefined && session.isOpen()) {
@@ -120,8 +126,9 @@ function isLiveFrame(json: string): boolean {
 
 export const noisytransfer: MemberDialect<NoisyParams, State> = {
   serves: "members",
+  cannotRepeat: true,
   initial: ({ side }) => ({ side, base: 0 }),
-  flow: (_, now) => ({ window: new Window(now, "fixed") }),
+  flow: (_, now) => ({ window: new FixedWindow(now) }),
 
   *open(session, { mailbox }) {
     // After a drop, a dead `mailboxTransport` goes on opening sockets that never say anything.
@@ -165,6 +172,8 @@ export const noisytransfer: MemberDialect<NoisyParams, State> = {
         announceFull(session);
       } else if (event.type === "live" && event.from === otherSide(session)) {
         for (const message of messagesOf(event.batch, 0)) {
+          if (message.seq >= MAX_LIVE_MESSAGES) break;
+          session.room.meter.json(256 + message.body.length);
           const json = jsonOf(message, asBin);
           if (json !== undefined && isLiveFrame(json)) session.write(json);
         }

@@ -1,17 +1,20 @@
 /** Mail, feeds and presence as plain JSON, for curl and anything else that keeps no session. */
-import { type Bytes, toUtf8 } from "../../protocol/bytes.ts";
+
+import { KIND_VALUE } from "../../protocol/batch.ts";
+import { type Bytes, concat, fromUtf8, toUtf8 } from "../../protocol/bytes.ts";
 import { cursorOf, type FeedName, type Position } from "../../protocol/feeds.ts";
 import type { Selection } from "../../protocol/frames.ts";
-import { decodeValue, encodeValue } from "../../protocol/value.ts";
+import { encodeValue } from "../../protocol/value.ts";
 import type { Answer, Client } from "../connection/dialect.ts";
 import { batchOf } from "../log/batches.ts";
 import type { Job } from "../log/meter.ts";
 import type { Step } from "../log/reading.ts";
 import type { Submission } from "../room/submit.ts";
 import { messageIn } from "../shared/json.ts";
-import { jsonOf, type Message, messagesOf, withJsonField } from "./messages.ts";
+import { jsonOf, type Message, messagesOf, withBase64, withJsonField } from "./messages.ts";
 
 const PAGE_BYTES = 1 << 20;
+const asBase64 = withBase64(($base64) => ({ $base64 }));
 
 export interface Post {
   from: string;
@@ -64,7 +67,7 @@ function pageOf(
       continue;
     }
     for (const message of messagesOf(step.bytes() as Bytes, first)) {
-      const data = jsonOf(message, ($base64) => ({ $base64 }));
+      const data = jsonOf(message, asBase64);
       const [name, json] = data === undefined ? ["error", '"bad_value"'] : ["data", data];
       const fields = {
         seq: message.seq,
@@ -90,7 +93,8 @@ export const plain = {
 
   /** A page of what waits after `cursor`. Passing its own `cursor` next time acknowledges it. */
   *read({ room }: Client, { id, cursor }: { id: string; cursor: number }): Job<Answer> {
-    const { steps, reset } = yield* room.mailboxes.read(id, cursor, PAGE_BYTES);
+    // The smallest messages take less as JSON than they weigh.
+    const { steps, reset } = yield* room.mailboxes.read(id, cursor, 1.5 * PAGE_BYTES);
     const { gaps, messages, reached } = pageOf(
       // Mail that has been acknowledged is no gap.
       steps.filter(({ type }) => type !== "removed"),
@@ -129,15 +133,26 @@ export const plain = {
     return { status: 200, body: `{"gaps":[${gaps}],"entries":[${messages}],${rest}}` };
   },
 
-  presence({ room }: Client, _: null): Answer {
-    // Each `meta` is decoded as it is written, so that no more than one is in memory.
-    const entries = room.joining.attendance().map(({ meta, ...entry }) => ({
-      id: entry.id,
-      user: entry.user,
-      meta: meta && { toJSON: () => decodeValue(meta) },
-      lastSeen: entry.lastSeen,
-      online: entry.online,
-    }));
-    return { status: 200, body: encodeValue(entries) };
+  /** An encoded value. It is put together from each `meta` as that is, since decoding all would take long. */
+  *presence({ room }: Client, _: null): Job<Answer> {
+    const [entries, blobs]: [string[], Bytes[]] = [[], []];
+    let offset = 0;
+    const moved = (leaf: unknown): string => {
+      if (typeof leaf === "string") return `\0${leaf}`;
+      const { length } = blobs[blobs.push(leaf as Bytes) - 1] as Bytes;
+      offset += length;
+      return `\0${offset - length}:${length}`;
+    };
+    for (const { id, user, meta, lastSeen, online } of room.joining.attendance()) {
+      const fields = fromUtf8(encodeValue({ id, user, lastSeen, online }));
+      const json = meta && jsonOf({ kind: KIND_VALUE, body: meta }, moved)?.replaceAll("\n", " ");
+      entries.push(json ? `${fields.slice(0, -1)},"meta":${json}}` : fields);
+      room.meter.json(fields.length + (meta?.length ?? 0) * 4);
+      yield;
+    }
+    return {
+      status: 200,
+      body: concat([toUtf8(`[${entries}]${blobs.length ? "\n" : ""}`), ...blobs]),
+    };
   },
 };

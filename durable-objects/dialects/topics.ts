@@ -2,7 +2,7 @@
 import * as v from "valibot";
 import { LEASE_MS } from "../../protocol/frames.ts";
 import type { GuestDialect } from "../connection/dialect.ts";
-import { parseObject } from "../shared/json.ts";
+import { checkSize, parseObject } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
 
 const topicFrame = v.object({
@@ -18,7 +18,8 @@ export const topics: GuestDialect<null, null> = {
   initial: () => null,
 
   onFrame(session, original) {
-    const { groups } = session.room;
+    const { groups, limits } = session.room;
+    checkSize(original, limits.MAX_MESSAGE_BYTES);
     const { type, topic, payload } = parse(topicFrame, parseObject(original), "frame");
     if (type === "subscribe") return groups.add(session, topic);
     if (type === "unsubscribe") return groups.remove(session, topic);

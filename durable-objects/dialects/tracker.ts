@@ -3,9 +3,15 @@ import * as v from "valibot";
 import { toUtf8 } from "../../protocol/bytes.ts";
 import { crc32 } from "../../protocol/crc.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import type { GuestDialect, GuestOf, RoomView, SessionOf } from "../connection/dialect.ts";
+import {
+  checkMaySend,
+  type GuestDialect,
+  type GuestOf,
+  type RoomView,
+  type SessionOf,
+} from "../connection/dialect.ts";
 import { refusalOf } from "../shared/faults.ts";
-import { isRecord, parseJson } from "../shared/json.ts";
+import { checkSize, isRecord, parseJson } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
 
 /** One peer id in one swarm. */
@@ -123,6 +129,7 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
     say(session, { ...common, ...countsOf(swarmOf(room, info_hash)), interval: INTERVALS.settled });
     return;
   }
+  if (answer || offers.length) checkMaySend(session);
   const own = enter(session, info_hash, peer_id);
   own[3] = room.now();
   own[2] ||= left === 0 || event === "completed";
@@ -194,6 +201,7 @@ export const tracker: GuestDialect<null, State> = {
     // A client drops its socket at a frame with no action, and throws at an announce with no hash.
     if (action !== "scrape" && !(action === "announce" && named)) return;
     try {
+      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
       (action === "scrape" ? scrape : announce)(session, frame);
     } catch (error) {
       const { code, message } = refusalOf(error, "tracker");

@@ -5,7 +5,7 @@ import { HIDDEN_LEASE_MS } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
 import type { GuestDialect, GuestOf, SessionOf } from "../connection/dialect.ts";
 import { refusalOf } from "../shared/faults.ts";
-import { parseObject } from "../shared/json.ts";
+import { checkSize, parseObject } from "../shared/json.ts";
 import type { WireData } from "../shared/sockets.ts";
 
 export interface UniParams {
@@ -154,6 +154,7 @@ export const uniwrtc: GuestDialect<UniParams, State> = {
 
   onFrame(session, data) {
     try {
+      checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
       const frame = parseObject(data);
       const handle = HANDLERS.get(frame.type);
       if (!handle) throw refuse("Unknown message type");

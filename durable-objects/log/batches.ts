@@ -7,9 +7,9 @@ import {
   tooLarge,
   walkBatch,
 } from "../../protocol/batch.ts";
-import type { Bytes } from "../../protocol/bytes.ts";
+import { type Bytes, concat } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { MESSAGE_CHARGE, type Range } from "../../protocol/frames.ts";
+import { MESSAGE_CHARGE, type Range, type Stored } from "../../protocol/frames.ts";
 import { maxBatchBytes } from "../shared/sizes.ts";
 import { subtract } from "./ranges.ts";
 
@@ -74,6 +74,26 @@ export function checkBatch(bytes: Bytes, maxMessageBytes: number): CheckedBatch 
   const limit = maxBatchBytes(maxMessageBytes);
   if (bytes.length > limit) throw tooLarge("batch", bytes.length, limit);
   return batch;
+}
+
+/** The batch less the messages that are too large, which are then `rejected`. */
+export function screen(
+  batch: Bytes,
+  maxMessageBytes: number,
+): Pick<Stored, "rejected"> & { batch: Bytes } {
+  const rejected: Stored["rejected"] = [];
+  const kept: Bytes[] = [];
+  let [index, from] = [0, 0];
+  walkBatch(batch, (_kind, label, data, end) => {
+    if (end - data > maxMessageBytes) {
+      const { code, message } = tooLarge("message", end - data, maxMessageBytes);
+      rejected.push({ index, code, message });
+      kept.push(batch.subarray(from, label - HEADER_BYTES));
+      from = end;
+    }
+    index++;
+  });
+  return rejected.length ? { batch: concat([...kept, batch.subarray(from)]), rejected } : { batch };
 }
 
 /** A batch of one message, for senders that make no batches themselves. */

@@ -207,9 +207,9 @@ export class Log {
 
   /**
    * Removes these messages, and their part of a gap. With `erase`, their data leaves storage at once.
-   * False if that is more than one slice of work, and the rest needs another call.
+   * Gives those that are left for another call, if it is more than one slice of work.
    */
-  remove(given: Range[], erase = false): boolean {
+  remove(given: Range[], erase = false): Range[] {
     const { head, store } = this;
     const ranges = within(merge(given), [1, head.last]);
     const isSpent = store.db.meter.startSlice();
@@ -219,13 +219,13 @@ export class Log {
       for (const [first, last] of ranges) {
         if (last <= done) continue;
         for (const row of this.scan(Math.max(done, first - 1), last)) {
-          if (isSpent()) return false;
+          if (done && isSpent()) return within(ranges, [done + 1, Infinity]);
           store.db.meter.items(ranges.length / 16);
           this.#takeOut(row, within(ranges, spanOf(row)), erase);
           done = row.last;
         }
       }
-      return true;
+      return [];
     });
   }
 
@@ -252,12 +252,12 @@ export class Log {
   }
 
   /** Runs `work` in a transaction, and saves the head if that has changed anything. */
-  #change(work: () => boolean): boolean {
+  #change<Result>(work: () => Result): Result {
     const { head } = this;
     const summary = (): string => `${head.count} ${head.removed} ${head.trimmed}`;
     const [before, count] = [summary(), head.count];
     return this.store.db.transaction(() => {
-      const finished = work();
+      const result = work();
       while (head.removed.length > MAX_REMOVED_RANGES) {
         const [row] = this.scan((head.removed[0] as Range)[0] - 1);
         this.#rewrite(row as BatchRow);
@@ -265,7 +265,7 @@ export class Log {
       if (head.count !== count)
         head.oldestAt = head.count ? (this.scan(0).next().value as BatchRow).at : null;
       if (summary() !== before) this.#save();
-      return finished;
+      return result;
     });
   }
 

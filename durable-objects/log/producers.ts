@@ -13,8 +13,11 @@ export type ProducerState = [sender: string, client: string, offsets: BatchOffse
 export interface ProducerIndex {
   /** The latest last. */
   latest: ProducerState[];
-  /** The search of the table for state that has expired goes on from this time, and after this key. */
-  sweep?: [from: number, after: string];
+  /**
+   * The search of the table for state to forget goes on from this time and after this key, and has kept so many.
+   * The table has about `most`, or fewer.
+   */
+  sweep?: { from: number; after: string; kept: number; most: number };
   /** Of the batches up to this time, some may have been forgotten. */
   forgottenUpTo: number;
 }
@@ -29,6 +32,8 @@ export interface ProducerPolicy {
   /** For how many batches of one producer the offsets are kept. */
   offsets: number;
   ttlMs: number;
+  /** Beyond so many producers of one log, state is kept only briefly, and beyond four times as many, not at all. */
+  capacity: number;
   /** Tables of logs share the table of producers, so each has boxes of its own there. */
   boxOf(logBox: number): number;
 }
@@ -36,6 +41,7 @@ export interface ProducerPolicy {
 const PRODUCERS_IN_HEAD = 16;
 /** For each that is added to the table this many are looked at, so they go faster than they come. */
 const SWEPT = 2;
+const BRIEF_MS = 600_000;
 const DELETED_AT_ONCE = 256;
 
 const lastOf = (offsets: BatchOffsets | undefined): BatchOffsets[0] => offsets?.at(-1) ?? [0, 0, 0];
@@ -91,7 +97,7 @@ export class Producers {
     const excess = index.latest.splice(0, index.latest.length - PRODUCERS_IN_HEAD);
     for (const [sender, client, offsets] of excess) {
       const [n, , at] = lastOf(offsets);
-      if (this.#forgets(index, at)) continue;
+      if (this.#forgets(index, at, this.#policy.ttlMs)) continue;
       // `last`, `held` and `at` are format 1's. Dropping them would rewrite every row of an old room.
       const sql = `REPLACE INTO producers (box, sender, client, n, places, stored_at, last, held, at)
         VALUES (?, ?, ?, ?, ?, ?, 0, 0, 0)`;
@@ -108,20 +114,27 @@ export class Producers {
     return rows.length < DELETED_AT_ONCE;
   }
 
+  /** A row has been written. */
   #sweep(box: number, index: ProducerIndex): void {
+    const { ttlMs, capacity } = this.#policy;
     const now = this.#db.host.now();
-    const later: [number, string] = [now + this.#policy.ttlMs / 2, ""];
-    index.sweep ??= later;
-    const [from, after] = index.sweep;
-    if (now < from) return;
-    const swept = this.#rowsAfter(box, after, SWEPT);
-    for (const row of swept) if (this.#forgets(index, row.stored_at)) this.#delete(box, row.sender);
-    const last = swept[SWEPT - 1];
-    index.sweep = last ? [from, last.sender] : later;
+    index.sweep ??= { from: now + ttlMs / 2, after: "", kept: 0, most: 0 };
+    const { sweep } = index;
+    if (++sweep.most <= capacity && now < sweep.from) return;
+    const rows = this.#rowsAfter(box, sweep.after, SWEPT);
+    for (const { sender, stored_at } of rows) {
+      const keptMs =
+        sweep.kept < capacity ? ttlMs : sweep.kept < 4 * capacity ? Math.min(BRIEF_MS, ttlMs) : 0;
+      if (this.#forgets(index, stored_at, keptMs)) this.#delete(box, sender);
+      else sweep.kept++;
+      sweep.after = sender;
+    }
+    if (rows.length < SWEPT)
+      index.sweep = { from: now + ttlMs / 2, after: "", kept: 0, most: sweep.kept };
   }
 
-  #forgets(index: ProducerIndex, at: number): boolean {
-    if (at + this.#policy.ttlMs > this.#db.host.now()) return false;
+  #forgets(index: ProducerIndex, at: number, keptMs: number): boolean {
+    if (at + keptMs > this.#db.host.now()) return false;
     index.forgottenUpTo = Math.max(index.forgottenUpTo, at);
     return true;
   }

@@ -23,8 +23,8 @@ export interface Recipient {
   /** If it has none, it calls `advance` itself once it has. */
   hasSpace(): boolean;
   deliver(reader: Reader, steps: Step[]): void;
-  /** One of its readers has a position again, which is to be saved. */
-  save(): void;
+  /** One of its readers has a position again. */
+  fellBehind(): void;
 }
 
 const NOBODY: ReadonlySet<Reader> = new Set();
@@ -47,14 +47,15 @@ export class Readers {
 
   /** Hands new batches, which are committed, to those who have kept up. The rest read them later. */
   appended(key: string, log: Log, rows: BatchRow[]): void {
-    const steps = rows.map((row) => stepOf(log, row));
+    // Several are more than one slice of work for a reader that takes messages one by one.
+    const steps = rows.length === 1 ? rows.map((row) => stepOf(log, row)) : undefined;
     for (const reader of this.of(key)) {
       if (reader.position !== undefined) continue;
-      if (reader.recipient.hasSpace()) {
+      if (steps && reader.recipient.hasSpace()) {
         reader.recipient.deliver(reader, steps);
       } else {
-        reader.position = (steps[0] as Step).first - 1;
-        reader.recipient.save();
+        reader.position = (rows[0] as BatchRow).first - 1;
+        reader.recipient.fellBehind();
       }
     }
   }

@@ -1,6 +1,7 @@
 /** Finds a position in a log, and what comes after it. Nothing here writes. */
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { Position } from "../../protocol/feeds.ts";
+import { MESSAGE_CHARGE } from "../../protocol/frames.ts";
 import { type Run, runsOf } from "./batches.ts";
 import type { Log } from "./log.ts";
 import { subtract, within } from "./ranges.ts";
@@ -20,7 +21,7 @@ export type Step = { first: number; last: number; life: string } & (
 
 const MAX_STEPS = 500;
 /** What a step takes on its way to a reader, beyond its messages. */
-const STEP_BYTES = 128;
+const STEP_BYTES = 64;
 
 /**
  * What cursors call a log: its epoch, and then the term of the message that they point at, which is that
@@ -50,8 +51,10 @@ export function lifeAt(log: Log, seq: number): string {
 export function isPositionOf(log: Log, { life, seq }: Position): boolean {
   const { epoch, trimmed } = log.saved;
   if (!life.startsWith(epoch) || seq > log.end.last) return false;
-  // There is no term to compare, or no message to compare it with, and then the reader gets a gap.
-  if (life === epoch || seq < (trimmed.at(-1)?.[1] ?? 0)) return true;
+  // A position with no term has to be believed.
+  if (life === epoch) return true;
+  // So has one among what is trimmed. Its reader is told of a gap in any case.
+  if (seq < (trimmed.at(-1)?.[1] ?? 0)) return true;
   const own = lifeAt(log, seq);
   const termOf = (text: string): number => Number.parseInt(`0${text.slice(epoch.length)}`, 36);
   return life === own || (termOf(life) > termOf(own) && !rowAt(log, seq));
@@ -131,6 +134,11 @@ export function stepOf(log: Log, row: BatchRow, run?: Run): Step {
   };
 }
 
+/** About what it takes on its way to a reader, in whichever form that has messages. */
+export const weightOf = (step: Step): number =>
+  STEP_BYTES +
+  (step.type === "messages" ? step.size + (step.last - step.first) * MESSAGE_CHARGE : 0);
+
 /** The next steps after number `after` and up to `until`: at least one, and about `maxBytes` of them. */
 export function read(log: Log, after: number, until: number, maxBytes: number): Step[] {
   const steps: Step[] = [];
@@ -158,7 +166,7 @@ export function read(log: Log, after: number, until: number, maxBytes: number): 
       pass("removed", step.first - 1, step.first > row.first ? step.life : undefined);
       steps.push(step);
       position = step.last;
-      size += STEP_BYTES + (run ? run.end - run.start : row.size);
+      size += weightOf(step);
       if (size >= maxBytes || steps.length >= MAX_STEPS) return steps;
     }
   }

@@ -108,9 +108,16 @@ export class Room extends DurableObject<Variables> {
       },
       submit: (message) => submit(room(), { readOnly }, message),
     };
+    const { body, packet } = (question.input ?? {}) as Record<string, Bytes | undefined>;
     // A client whose join is slow renews, to learn whether the room is just busy.
     const kind = question.request === "renew" ? "join" : question.request;
-    return outcomeOf(this.#active().callers.run(`${kind} ${caller}`, answer(client, question)));
+    return outcomeOf(
+      this.#active().callers.run(
+        `${kind} ${caller}`,
+        answer(client, question),
+        (body ?? packet)?.length,
+      ),
+    );
   }
 
   statistics(): Statistics {

@@ -23,6 +23,8 @@ const CACHED_FEEDS = 256;
 export class FeedCatalog {
   readonly logs: LogTable;
   readonly state: Field<RoomState["feeds"]>;
+  /** Trimming for space has had to stop halfway. */
+  isShrinking = false;
   readonly #db: RoomDatabase;
   readonly #table: Table;
   readonly #cache;

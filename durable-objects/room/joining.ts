@@ -56,8 +56,8 @@ export class Joining {
     this.#mailboxes.blocked.restore(session);
   }
 
-  /** Gives the session its id, and welcomes it. Gives the number up to which it has handled its mail. */
-  join(participant: Participant, claim: Claim): number {
+  /** Gives the session its id, and welcomes it. Gives the verdict on its cursor. */
+  join(participant: Participant, claim: Claim, greeting?: Partial<Welcome>): Verdict {
     const presence = this.#presence;
     const { cursor, ...asked } = claim;
     this.#checkMeta(claim.meta);
@@ -76,10 +76,10 @@ export class Joining {
     holder?.end(holder.member.client === claim.client ? reconnected : replaced());
     session.save();
     if (cursor) this.#mailboxes.follow(session, verdict.after);
-    session.tell([this.#welcome(session, epoch, verdict)]);
+    session.tell([{ ...this.#welcome(session, epoch, verdict), ...greeting }]);
     // It may have ended by now, if its token expired on the way in.
     if (session.isOpen()) this.#announce(session);
-    return verdict.handled;
+    return verdict;
   }
 
   /** `clean` says that the client meant to go. Otherwise the others wait a little for it. */

@@ -10,7 +10,7 @@ import type { Log } from "../log/log.ts";
 import type { Job } from "../log/meter.ts";
 import { countOf } from "../log/ranges.ts";
 import type { Reader, Readers } from "../log/readers.ts";
-import { firstAfter, read, type Step } from "../log/reading.ts";
+import { firstAfter, read, type Step, weightOf } from "../log/reading.ts";
 import type { Sender } from "../log/rows.ts";
 import type { Limits } from "../shared/settings.ts";
 import { BlockedSenders } from "./blocked-senders.ts";
@@ -146,20 +146,28 @@ export class Mailboxes implements Policy<string> {
     const { reset, after, handled } = verdict;
     yield* this.acknowledge(id, [[1, handled]]);
     const log = reset ? undefined : this.find(id);
-    return { reset, steps: log ? read(log, after, log.head.last, maxBytes) : [] };
+    const steps: Step[] = [];
+    for (let [seq, left] = [after, maxBytes]; log && seq < log.head.last && left > 0; ) {
+      for (const step of read(log, seq, log.head.last, left)) {
+        steps.push(step);
+        seq = step.last;
+        left -= weightOf(step);
+      }
+    }
+    return { reset, steps };
   }
 
   *acknowledge(id: string, ranges: Range[]): Job {
-    if (ranges.every(([first, last]) => first > last)) return;
-    for (let record = this.#members.find(id); record; record = this.#members.find(id)) {
+    for (let left = ranges.filter(([first, last]) => first <= last); left.length; ) {
+      const record = this.#members.find(id);
+      if (!record) return;
       const { readership, log } = record;
       // After a reset, only this shows that the reader has let go of its old cursor.
       if (!readership.begun)
         this.#members.save(record, { readership: { ...readership, begun: true } });
-      const finished = log.remove(ranges);
+      left = log.remove(left);
       this.blocked.announceSpace(id);
-      if (finished) return;
-      yield;
+      if (left.length) yield;
     }
   }
 

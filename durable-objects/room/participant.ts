@@ -53,6 +53,8 @@ export interface Participant extends Recipient {
   release(thing: Sized): void;
   /** Keeps changes to its membership, groups and readers. */
   save(): void;
+  /** If frames of its client wait for its turn, resolves once they have been handled. */
+  handled(): Promise<void> | undefined;
   /** Closes the connection with a reason. It then leaves the room. */
   end(error: unknown): void;
 }

@@ -15,7 +15,7 @@ export interface RecordChange {
 /** What each record costs beyond its text, so that small ones are not free. */
 const RECORD_CHARGE = 64;
 const PURGED_AT_ONCE = 500;
-const ALARM_SPACING_MS = 60_000;
+const PURGE_GAP_MS = 60_000;
 const LIVING = "(expires IS NULL OR expires > ?)";
 /** A range of the primary key, where LIKE would read the whole table. UTF-8 has no byte 0xff. */
 const UNDER = "key >= ? AND key < ? || CAST(x'ff' AS TEXT)";
@@ -72,7 +72,7 @@ export class Records {
     const [row] = this.#table.read<{ due: number | null }>(
       "SELECT MIN(expires) AS due FROM records",
     );
-    const due = finished ? Math.max(row?.due ?? Infinity, now + ALARM_SPACING_MS) : now;
+    const due = finished ? Math.max(row?.due ?? Infinity, now + PURGE_GAP_MS) : now;
     return { due, keepsRoom: this.#counts.get().count > 0 };
   }
 

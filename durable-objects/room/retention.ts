@@ -29,12 +29,15 @@ function levelFor(feeds: { bytes: number; least: number }[], excess: number): nu
 /** Trims one slice, if the room's feeds are over their limit. Says whether that was enough. */
 export function shrink(catalog: FeedCatalog, maxBytes: number, spared?: Spared): boolean {
   const total = (): number => catalog.state.get().bytes;
-  if (total() <= maxBytes) return true;
+  const goal = Math.max(spared?.bytes ?? 0, maxBytes * (1 - SLACK));
+  // The alarm goes on down to the goal, since each round reads the row of every feed.
+  catalog.isShrinking &&= total() > goal;
+  if (total() <= maxBytes && !(catalog.isShrinking && !spared)) return true;
   const sparedKey = spared && keyOf(spared.feed.name);
   const feeds = catalog
     .bySize()
     .map((each) => ({ ...each, least: each.key === sparedKey ? (spared?.bytes ?? 0) : 0 }));
-  let excess = total() - Math.max(spared?.bytes ?? 0, maxBytes * (1 - SLACK));
+  let excess = total() - goal;
   const level = levelFor(feeds, excess);
   const isSpent = catalog.logs.db.meter.startSlice();
   for (const { key, bytes } of feeds) {
@@ -46,7 +49,8 @@ export function shrink(catalog: FeedCatalog, maxBytes: number, spared?: Spared):
     log.trim((row) => log.head.bytes > target && row.first < keptFrom);
     excess -= before - log.head.bytes;
   }
-  return total() <= maxBytes;
+  catalog.isShrinking = excess > 0 && isSpent();
+  return !catalog.isShrinking;
 }
 
 /** The alarm's work on feeds. */

@@ -22,6 +22,9 @@ import { createTable, type RoomDatabase, type RoomState, saveState } from "./tab
 /** More batches than a client has on their way to one feed, each of which it may ask about again. */
 const OFFSETS_PER_PUBLISHER = 32;
 
+/** The state of a log's producers may take about as much as the log's share of the room's limit. */
+const producersIn = (bytes: number): number => Math.max(32, Math.floor(bytes / 128));
+
 export class RoomParts {
   readonly limits: Limits;
   /** What leases and other waits are multiplied by. Only tests have another than 1. */
@@ -72,7 +75,12 @@ export class RoomParts {
       capacity: 4 * limits.MAX_MEMBERS,
       ttlMs: mailTtlMs,
       inlines: true,
-      producers: { offsets: 1, ttlMs: producerTtlMs, boxOf: (box) => box },
+      producers: {
+        offsets: 1,
+        ttlMs: producerTtlMs,
+        capacity: producersIn(limits.MAX_ROOM_BYTES / (4 * limits.MAX_MEMBERS)),
+        boxOf: (box) => box,
+      },
     });
     this.mailboxes = new Mailboxes(db, this.members, this.readers, presence.online, limits);
     this.joining = new Joining(db, this.members, this.mailboxes, presence, limits);
@@ -80,7 +88,12 @@ export class RoomParts {
     this.#catalog = new FeedCatalog(db, {
       ttlMs: feedTtlMs,
       inlines: false,
-      producers: { offsets: OFFSETS_PER_PUBLISHER, ttlMs: producerTtlMs, boxOf: (box) => -1 - box },
+      producers: {
+        offsets: OFFSETS_PER_PUBLISHER,
+        ttlMs: producerTtlMs,
+        capacity: producersIn(limits.MAX_FEED_BYTES / limits.MAX_FEEDS),
+        boxOf: (box) => -1 - box,
+      },
     });
     this.feeds = new Feeds(this.#catalog, this.readers, scheduler, limits);
   }

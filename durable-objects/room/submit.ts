@@ -5,7 +5,8 @@
 import type { Bytes } from "../../protocol/bytes.ts";
 import { readOnlyToken, SignalboxError } from "../../protocol/errors.ts";
 import type { FeedName, Position } from "../../protocol/feeds.ts";
-import { checkBatch } from "../log/batches.ts";
+import type { Stored as StoredFrame } from "../../protocol/frames.ts";
+import { checkBatch, screen } from "../log/batches.ts";
 import { standingOf } from "../log/producers.ts";
 import { lifeOf } from "../log/reading.ts";
 import type { BatchRow, Sender, Sequence } from "../log/rows.ts";
@@ -24,7 +25,12 @@ interface Stored {
   /** A repeat is known by one of these. `sentAt` is for a batch that has gone out before: the first time. */
   sequence?: (Sequence & { sentAt?: number | undefined }) | undefined;
   key?: IdempotencyKey | undefined;
+  /** Messages that are refused may be left out, and the others stored. */
+  apart?: boolean | undefined;
 }
+
+/** Where a batch's first message is. If all were left out, that is nowhere: 0, with no life. */
+export type Receipt = Position & Pick<StoredFrame, "rejected">;
 
 export type Submission =
   | ({ type: "mail"; to: string } & Stored)
@@ -46,10 +52,19 @@ export type Submission =
  * For mail and entries, gives the position of the batch's first message once it is committed, or nothing if
  * it has come before one that must precede it. Throws a refusal.
  */
-export function submit(room: RoomParts, rights: Rights, message: Submission): Position | undefined {
+export function submit(room: RoomParts, rights: Rights, message: Submission): Receipt | undefined {
   if (rights.readOnly) throw readOnlyToken();
-  if (message.type === "mail") return store(room, room.mailboxes, message);
-  if (message.type === "entry") return store(room, room.feeds, message);
+  if (message.type === "mail" || message.type === "entry") {
+    const { batch, rejected } = message.apart
+      ? screen(message.batch, room.limits.MAX_MESSAGE_BYTES)
+      : { ...message, rejected: undefined };
+    if (rejected && !batch.length) return { life: "", seq: 0, rejected };
+    const position =
+      message.type === "mail"
+        ? store(room, room.mailboxes, message, batch)
+        : store(room, room.feeds, message, batch);
+    return position && rejected ? { ...position, rejected } : position;
+  }
   if (message.type === "frame") {
     checkSize(message.original ?? message.text, room.limits.MAX_MESSAGE_BYTES);
     if (message.records) keepRecords(room, message.records);
@@ -68,7 +83,8 @@ export function submit(room: RoomParts, rights: Rights, message: Submission): Po
 function store<Name>(
   room: RoomParts,
   policy: Policy<Name>,
-  { from, to, batch: bytes, sequence, key }: Stored & { to: Name },
+  { from, to, sequence, key }: Stored & { to: Name },
+  bytes: Bytes,
 ): Position | undefined {
   const batch = checkBatch(bytes, room.limits.MAX_MESSAGE_BYTES);
   room.meter.headers(batch.count);

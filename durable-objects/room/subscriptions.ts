@@ -2,6 +2,7 @@
 import { SignalboxError } from "../../protocol/errors.ts";
 import { type FeedName, keyOf, type Position } from "../../protocol/feeds.ts";
 import type { FeedEvent, Selection } from "../../protocol/frames.ts";
+import type { Log } from "../log/log.ts";
 import type { Reader, Readers } from "../log/readers.ts";
 import {
   firstAfter,
@@ -55,7 +56,13 @@ export class Subscriptions {
       session.readers.add(reader);
       this.#readers.add(reader);
     }
-    session.tell([{ type: "position", tag, ...start }]);
+    const log = feed?.log;
+    // It takes a row to find out, which only one who asks for the latest entries has a use for.
+    const floor = log && selection.last && !selection.after ? floorOf(log) : undefined;
+    const more =
+      floor === undefined ? undefined : after > floor && firstAfter(log as Log, floor) <= after;
+    const last = until === undefined ? (log?.end.last ?? 0) : undefined;
+    session.tell([{ type: "position", tag, ...start, last, more }]);
   }
 
   remove(session: Participant, tag: number): void {
@@ -138,11 +145,7 @@ export class Subscriptions {
       ? stepBack(log, end, count, floor)
       : Math.min(end, Math.max(floor, end - count));
     if (before === undefined) return at(start);
-    return {
-      ...at(start),
-      until: end,
-      more: !!log && start > floor && firstAfter(log, floor) <= start,
-    };
+    return { ...at(start), until: end };
   }
 
   #checkPage(entries: number): void {

@@ -56,12 +56,14 @@ const hello: v.GenericSchema<unknown, Hello> = v.object({
   lease: v.optional(lease),
   transient: v.optional(v.boolean()),
   features: v.optional(v.array(tag)),
+  packet: v.optional(bytes),
 });
 
 const numbered = {
   n: v.pipe(count, v.minValue(1)),
   prev: v.optional(count),
   sentAt: v.optional(count),
+  apart: v.optional(v.boolean()),
   batch: bytes,
 };
 const feed = v.object({ label: v.optional(v.string()), user: v.optional(v.string()) });

@@ -243,7 +243,7 @@ test("an idle room is not woken and stores nothing, and after a restart a newcom
     () => server.counters(name),
     ({ frames }) => frames,
   );
-  await sleep(25_000);
+  await sleep(15_000);
   expect(await server.counters(name)).toEqual({ ...before, rowsWritten: 0 });
 
   await server.restart();

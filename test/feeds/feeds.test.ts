@@ -254,9 +254,18 @@ test("a feed that is deleted in the middle of a burst holds up no publisher", as
 }) => {
   const server = await serve({ ADMIN_TOKEN: SECRET });
   const feed = openFeed(await join(server, "a"));
-  const published = range(400).map(() => feed.publish(new Uint8Array(50_000)));
+  const burst = () => range(40).map(() => feed.publish(new Uint8Array(50_000)));
+  const published = burst();
   await published[0];
-  await admin(server, `${lobby}/feed`, "DELETE");
+  let isDeleted = false;
+  admin(server, `${lobby}/feed`, "DELETE").then(() => {
+    isDeleted = true;
+  });
+  do {
+    published.push(...burst());
+    await published.at(-40);
+  } while (!isDeleted);
+  published.push(...burst());
   let results = [];
   Promise.all(published).then((all) => {
     results = all;

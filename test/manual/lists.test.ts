@@ -48,7 +48,9 @@ test("the errors page has every code, with its status and a remedy", () => {
 
 const EXPORTS = {
   "index.ts":
-    "HandshakeserverConnector SignalboxError createCode flush getPresence joinRoom mkMailbox openFeed publish redeemCode sendMail",
+    "HandshakeserverConnector SignalboxError createCode flush getPresence joinRoom mkMailbox openFeed openRoom publish redeemCode sendMail",
+  "lite.ts": "HandshakeserverConnector SignalboxError flush mkMailbox",
+  "offline/index.ts": "storedOutbox",
   "webrtc/index.ts": "Link connectPeer getIceServers joinMesh rtcInitiator rtcResponder",
   "e2ee/index.ts":
     "createIdentity createKey importIdentity openInbox request secure secureFeed sendSealed",

@@ -1,6 +1,6 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { jsonOf, messagesOf } from "../../durable-objects/dialects/messages.ts";
+import { jsonOf, messagesOf, withBase64 } from "../../durable-objects/dialects/messages.ts";
 import { checkBatch, runsOf, without } from "../../durable-objects/log/batches.ts";
 import { merge } from "../../durable-objects/log/ranges.ts";
 import { whereBroken } from "../../durable-objects/shared/json-syntax.ts";
@@ -48,7 +48,7 @@ property("a message as JSON is its value, with base64 for its bytes", value, (da
   const wrap = (text) => ({ wrapped: text });
   const replace = (_, item) =>
     item instanceof Uint8Array ? wrap(Buffer.from(item).toString("base64")) : item;
-  expect(jsonOf(message, wrap)).toBe(JSON.stringify(data, replace));
+  expect(jsonOf(message, withBase64(wrap))).toBe(JSON.stringify(data, replace));
 });
 
 property("base64 comes back as it went", fc.uint8Array(), (bytes) => {

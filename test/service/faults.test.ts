@@ -85,15 +85,19 @@ test("SIGKILL in the middle of a burst loses and repeats nothing", async ({ serv
   const server = await serve();
   const [a, b] = [await join(server, "a"), await join(server, "b")];
   const got = [];
-  const { promise: killed, resolve } = Promise.withResolvers();
-  b.onMessage(({ n }) => got.push(n) === 1 && resolve(server.stop()));
+  let killed = null;
+  b.onMessage(({ n }) => {
+    if (got.push(n) === 1) killed = server.stop();
+  });
   const text = "x".repeat(256);
-  for (const n of range(80_000)) a.send("b", { n, text });
+  let sent = 0;
+  for (; a.isConnected; await sleep(0))
+    if (a.bufferedAmount < 8e6) for (const _ of range(10_000)) a.send("b", { n: sent++, text });
   await killed;
   expect(a.bufferedAmount).toBeGreaterThan(0);
   await server.start();
   await a.flush();
-  await expect.poll(() => got.length).toBe(80_000);
+  await expect.poll(() => got.length).toBe(sent);
   expect(got.findIndex((n, i) => n !== i)).toBe(-1);
 });
 

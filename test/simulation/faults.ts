@@ -77,6 +77,14 @@ export const FAULTS = {
       world.after(world.int(world.pick([50, 20_000])), restore);
     },
   },
+  "another token": { weight: 0.7, strike: (history, run) => history.setToken(run) },
+  "a store that is full": {
+    weight: 0.2,
+    all: true,
+    strike({ world, browser }) {
+      browser.failures = 1 + world.int(5);
+    },
+  },
   "its own crash": { weight: 1.5, strike: (history, run) => history.restart(run, true) },
   "its own close": { weight: 0.7, strike: (history, run) => history.restart(run, false) },
   "a rival": { weight: 0.7, strike: (history, run) => history.startRival(run.id) },

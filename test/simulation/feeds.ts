@@ -31,13 +31,11 @@ export class FeedLedger {
     const name = world.pick(NAMES);
     const feed = this.#open(run, name);
     for (let count = 1 + world.int(world.pick([1, 1, 12])); count > 0; count--) {
-      const entry = this.#add(name, { run, from: run.id, user: run.user });
+      const entry = this.#add(name, { run, from: run.id, user: run.user, readOnly: run.readOnly });
       const padding = new Uint8Array(world.int(world.chance(0.01) ? 40_000 : 300));
       feed.publish({ n: entry.n, padding }).then(
         (published) => this.#accept(entry, published),
-        () => {
-          entry.settled = true;
-        },
+        ({ code }) => Object.assign(entry, { settled: true, refused: code }),
       );
     }
     feed.close();
@@ -68,7 +66,7 @@ export class FeedLedger {
       gaps: [],
       /** It is owed its own run's entries from this one on, and everyone's from this time on. */
       firstOwn: this.entries.length,
-      owedFrom: run.room.isConnected ? Infinity : world.now,
+      owedFrom: run.room.isConnected || !run.joined ? Infinity : world.now,
     };
     const feed = this.#open(run, name, () => {
       reader.stopped = true;
@@ -154,6 +152,7 @@ export class FeedLedger {
     // Not promised: that a transient member is told of a wipe before it has had anything.
     const hadAny = [...seen].some(({ life }) => life === copy.life);
     const excused = run.options.includes("transient") && !hadAny && copy.wipes < this.#server.wipes;
+    if (copy.wipes < run.joined.wipes) return false;
     return owed && !seen.has(copy) && !gaps.some(covers) && !excused;
   }
 
@@ -181,7 +180,7 @@ export class FeedLedger {
 
   #accept(entry, { seq, cursor }) {
     this.#check(this.#copyOf(entry, seq, cursor), `entry ${entry.n} was given the wrong place`);
-    this.#check(!entry.run?.readOnly, "a read-only token published");
+    this.#check(!entry.readOnly, "a read-only token published");
     entry.settled = true;
   }
 
@@ -271,7 +270,11 @@ export class FeedLedger {
     feed.onError((error) => {
       // A feed that has made way for another takes with it what it knew of repeats.
       const unknown = error.code === "gap" && this.#server.storage.dropped;
-      this.#check(unknown || REFUSALS.test(error.code), error.cause ?? error.message);
+      const neverJoined = error.code === "timeout" && !run.joined;
+      this.#check(
+        unknown || neverJoined || REFUSALS.test(error.code),
+        error.cause ?? error.message,
+      );
       onRefusal?.();
     });
     return feed;

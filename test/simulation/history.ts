@@ -1,25 +1,24 @@
 // One history: real clients and the room's real rules, under faults drawn from a seed.
 import assert from "node:assert/strict";
-import * as today from "../../client/index.ts";
+import { outboxIn } from "../../client/offline/outbox.ts";
 import { Budget } from "../../durable-objects/connection/budget.ts";
 import { Memory } from "../../durable-objects/connection/memory.ts";
 import { batchCache } from "../../durable-objects/log/batch-cache.ts";
 import { PresenceBatcher } from "../../durable-objects/room/presence-batcher.ts";
-import { importReleased, RELEASES } from "../released/index.ts";
+import { Browser } from "./browser.ts";
+import { CLIENTS, enter, OTHER_SIDE } from "./clients.ts";
 import { FAULTS, TTL_SECONDS } from "./faults.ts";
 import { FeedLedger, USERS } from "./feeds.ts";
 import { Ledger } from "./ledger.ts";
 import { Machine } from "./machine.ts";
 import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
-import { drawOptions, idOfSecret, pairOf } from "./options.ts";
+import { drawOptions, drawToken, idOfSecret, pairOf } from "./options.ts";
 import { SimulatedServer } from "./server.ts";
 import { newPageUrl, World } from "./world.ts";
 
-const IDENTITIES = { a: { id: "a" }, b: { id: "b" }, [idOfSecret("c")]: { secret: "c" } };
+const IDENTITIES = { A: { id: "A" }, B: { id: "B" }, [idOfSecret("c")]: { secret: "c" } };
 const IDS = Object.keys(IDENTITIES);
-const CLIENTS = { today };
-for (const version of RELEASES) CLIENTS[version] = await importReleased(version, "client/index.ts");
 const MIXTURES = [
   ["today", "0.2"],
   ["today", "0.2"],
@@ -28,6 +27,9 @@ const MIXTURES = [
 const LABEL = "side";
 const STEPS = 50;
 const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
+
+/** The room's own refusals, after which nothing is kept. */
+const FINAL = /forbidden|too_large|room_full|gap/;
 
 const isKept = ({ lost }) => !lost;
 
@@ -73,15 +75,20 @@ class History {
     if (world.chance(0.3)) world.replace(batchCache, "maxBytes", 0);
     if (world.chance(0.3)) world.replace(Memory.prototype, "canSpare", () => false);
     this.transience = world.pick([0, 0, 0.5, 1]);
+    /** A lite client hears only the other side, and no label. So then nothing else is sent to the two. */
+    this.hasLite = !this.versions.includes("0.1") && world.chance(0.2);
+    // Only today's object takes what an earlier page has left.
+    this.keeping = this.server.version === "today" ? world.pick([0, 0.5, 1]) : 0;
+    this.browser = new Browser(world);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
     this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);
     for (const id of IDS) this.start(id);
   }
 
-  start(id, deliveredUpTo) {
+  /** An `heir` has an outbox, this user or none, and the right to write. */
+  start(id, deliveredUpTo, heir) {
     const { world, server, ledger } = this;
     const network = new Network(world, server);
-    if (world.chance(0.15)) network.middlebox = ON_SOCKETS["refuses upgrades"];
     // Version 0.1 does not say when a client first joined.
     if (!this.versions.includes("0.1"))
       network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
@@ -95,64 +102,100 @@ class History {
     this.runs.push(run);
     if (deliveredUpTo) ledger.cursorOffered(run);
     this.current.set(id, run);
-    run.version = world.pick(this.versions);
+    run.version = heir ? "today" : world.pick(this.versions);
     run.client = CLIENTS[run.version];
+    const isLite = this.hasLite && OTHER_SIDE[id] && !heir && world.chance(0.7);
+    const entrances = isLite ? ["lite"] : ["joinRoom", "openRoom"];
+    run.entrance = run.version === "today" ? world.pick(entrances) : "joinRoom";
+    const isWhole = run.version === "today" && run.entrance !== "lite";
+    if (run.entrance !== "lite" && world.chance(0.15))
+      network.middlebox = ON_SOCKETS["refuses upgrades"];
     // Version 0.1 knows neither.
     run.user = run.version !== "0.1" && world.chance(0.6) ? world.pick(USERS) : undefined;
     run.readOnly = run.version !== "0.1" && world.chance(0.04);
+    if (heir) Object.assign(run, heir, { readOnly: false });
+    if (heir || (isWhole && world.chance(this.keeping))) run.store = this.browser.openPage();
     const { names, options } = drawOptions(world, {
       user: run.user,
       readOnly: run.readOnly,
       network,
       identity: IDENTITIES[id],
+      isLite: run.entrance === "lite",
       deliveredUpTo,
       signal: aborter.signal,
+      outbox: run.store && outboxIn(run.store),
       transient: world.chance(this.transience) && server.version !== "0.1",
     });
-    run.options = names;
+    run.options = [...names, run.entrance];
     run.meta = options.meta;
-    world
-      .runAs(run.machine, () => run.client.joinRoom(newPageUrl(), "room", options))
-      .then(
-        (room) => {
-          run.room = room;
-          const learnWipes = () => {
-            run.wipes = network.heardWipes;
-          };
-          learnWipes();
-          room.onUp(() => {
-            // Not promised: that a transient member is told of a wipe before it has had mail.
-            if (options.transient && !network.hello.after) learnWipes();
-            if (network.heardWipes !== run.wipes)
-              world.faults.push("a wipe gave a running client no gap");
-          });
-          room.onGap((gap) => {
-            if (gap.reason === "reset") learnWipes();
-            if (!run.ended) ledger.gap(run, gap);
-          });
-          room.onError(({ code, cause }) => {
-            const refused = run.readOnly && code === "forbidden";
-            if (!refused && !EXPECTED_ERRORS.includes(code)) world.faults.push(cause ?? code);
-          });
-          room.onClose(() => {
-            run.ended = true;
-            // The ledger counts nothing as handled from here on, so the cursor must not either.
-            run.lastCursor = room.deliveredUpTo;
-          });
-          room.onPresence(() => {});
-          room.onMessage(this.handler(run, ""));
-          if (world.chance(0.5)) this.openChannels(run);
-          if (world.chance(0.5)) this.useFeeds(run, "subscribe");
-        },
+    world.runAs(run.machine, () => {
+      const entered = enter(run, newPageUrl(), options);
+      if (!entered.then) return this.use(run, entered);
+      entered.then(
+        (room) => this.use(run, room),
         () => {
           run.ended = true;
         },
       );
+    });
+  }
+
+  use(run, room) {
+    const { world, ledger } = this;
+    const { network } = run;
+    run.room = room;
+    const learnWipes = () => {
+      run.wipes = network.heardWipes;
+    };
+    const up = () => {
+      // Not promised: that a transient member is told of a wipe before it has had mail.
+      if (!run.joined || (run.options.includes("transient") && !network.hello.after)) learnWipes();
+      if (network.heardWipes !== run.wipes)
+        world.faults.push("a wipe gave a running client no gap");
+      run.joined ??= { wipes: run.wipes };
+    };
+    if (run.entrance !== "openRoom") up();
+    room.onUp(up);
+    room.onGap((gap) => {
+      if (gap.reason === "reset") learnWipes();
+      if (!run.ended) ledger.gap(run, gap);
+    });
+    room.onError(({ code, cause }) => this.heardError(run, code, cause));
+    room.onClose(() => {
+      run.ended = true;
+      // The ledger counts nothing as handled from here on, so the cursor must not either.
+      run.lastCursor = room.deliveredUpTo;
+    });
+    room.onPresence?.(() => {});
+    room.onMessage(this.handler(run, ""));
+    if (world.chance(0.5)) this.openChannels(run);
+    if (world.chance(0.5)) this.useFeeds(run, "subscribe");
+    if (world.chance(0.3)) this.send(run);
+    if (world.chance(0.3)) this.useFeeds(run, "publish");
+  }
+
+  heardError(run, code, cause) {
+    const expected = [
+      ...EXPECTED_ERRORS,
+      run.readOnly && "forbidden",
+      !run.joined && "timeout",
+      // What an earlier page has left may be refused as a feed's own entries may.
+      ...(run.store ? ["storage_failed", "gap", "too_large", "room_full"] : []),
+    ];
+    if (!expected.includes(code)) this.world.faults.push(cause ?? code);
+    if (run.store && !EXPECTED_ERRORS.includes(code)) this.keptWasRefused = true;
+  }
+
+  /** From now on it has another token, which may take away its right to write. */
+  setToken(run) {
+    if (!run.room?.setToken || run.ended) return;
+    run.readOnly ||= this.world.chance(0.2);
+    run.room.setToken(drawToken(this.world, run.readOnly));
   }
 
   /** Not promised: that a cursor is judged rightly once a client without it has read a new mailbox. */
   startRival(id) {
-    const unjudged = (run) => run.id === id && run.deliveredUpTo && !run.room;
+    const unjudged = (run) => run.id === id && run.deliveredUpTo && !run.joined;
     if (!this.living().some(unjudged)) this.start(id);
   }
 
@@ -170,7 +213,7 @@ class History {
   }
 
   openChannels(run) {
-    if (!run.room || run.listening) return;
+    if (!run.room?.channel || run.listening) return;
     run.listening = true;
     for (const peer of IDS) run.room.channel(peer, LABEL).onMessage(this.handler(run, LABEL));
   }
@@ -179,7 +222,8 @@ class History {
     const { world, ledger } = this;
     if (!run.room || run.ended) return;
     for (let count = 1 + world.int(world.pick([2, 12])); count > 0; count--) {
-      const message = ledger.sent(run, world.pick(IDS), world.chance(0.3) ? LABEL : "");
+      const to = this.hasLite ? (OTHER_SIDE[run.id] ?? run.id) : world.pick(IDS);
+      const message = ledger.sent(run, to, !this.hasLite && world.chance(0.3) ? LABEL : "");
       const data = {
         n: message.n,
         padding: new Uint8Array(world.int(world.chance(0.01) ? 60_000 : 300)),
@@ -188,21 +232,24 @@ class History {
       const sending = async () => (channel ? channel.send(data) : run.room.send(message.to, data));
       sending().then(
         () => ledger.accepted(message),
-        () => {
-          message.refused = true;
+        ({ code }) => {
+          message.refused = code;
         },
       );
     }
   }
 
   useFeeds(run, action) {
-    if (run.room && !run.ended && run.client.openFeed) this.feeds[action](run);
+    if (run.room?.channel && !run.ended && run.client.openFeed) this.feeds[action](run);
   }
 
   /** Ends a run, with or without a last word, and starts the next with or without its cursor. */
-  restart(run, crash) {
-    const cursor = run.lastCursor ?? run.room?.deliveredUpTo ?? run.deliveredUpTo;
+  restart(run, crash, heir) {
+    const reached = run.joined ? (run.lastCursor ?? run.room.deliveredUpTo) : undefined;
+    const cursor = reached ?? run.deliveredUpTo;
     if (crash) {
+      run.store?.kill();
+      this.noteKept();
       run.network.online = false;
       run.network.cut({ tellServer: this.world.chance(0.5) });
     }
@@ -210,11 +257,30 @@ class History {
     run.aborter.abort();
     // Not promised: that a bare number is judged rightly after a restore.
     const isSafe = !run.rival && run.restores === this.server.restores;
-    this.start(run.id, isSafe && this.world.chance(0.5) ? cursor : undefined);
+    this.start(run.id, isSafe && this.world.chance(0.5) ? cursor : undefined, heir);
+  }
+
+  /** What the browser keeps now is owed to the room, whatever becomes of its page. */
+  noteKept() {
+    for (const n of this.browser.kept(true)) this.ledger.messages[n].wasKept = true;
+    for (const n of this.browser.kept(false)) this.feeds.entries[n].wasKept = true;
+  }
+
+  /** Opens a page that may send what others have left, unless there is one. */
+  callHeir() {
+    const [batch] = this.browser.batches.values();
+    if (!batch) return;
+    const { id, user } = batch.identity;
+    const own = this.current.get(id ?? IDS[2]);
+    const isHeir = (run) =>
+      run.store && !run.readOnly && run.user === user && (user || run.id === own.id);
+    if (!this.living().some(isHeir)) this.restart(own, false, { user });
   }
 
   /** Every copy of a message or an entry that has ever been stored. */
   copies = () => [...this.ledger.messages, ...this.feeds.entries].flatMap(({ copies }) => copies);
+
+  kept = () => [...this.ledger.messages, ...this.feeds.entries].filter(({ wasKept }) => wasKept);
 
   backUp() {
     this.backup = { ...this.server.backUp(), kept: new Set(this.copies().filter(isKept)) };
@@ -226,7 +292,7 @@ class History {
     // Earlier versions do not notice. Nor can version 0.1's client say that it is the newer.
     if (backup?.wipes !== server.wipes || server.version !== "today") return;
     if (this.versions.includes("0.1")) return;
-    if (this.runs.some((run) => run.deliveredUpTo && !run.room)) return;
+    if (this.runs.some((run) => run.deliveredUpTo && !run.joined)) return;
     for (const copy of this.copies()) copy.lost = !backup.kept.has(copy);
     server.restore(backup, 1 + world.int(3000));
   }
@@ -263,11 +329,13 @@ class History {
     if (living.length !== IDS.length) return "an id has two clients, or none";
     if (living.some(({ room }) => !room?.isConnected)) return "a client is not connected";
     if (living.some(({ room }) => room.bufferedAmount)) return "a client still holds mail";
-    if (living.some(({ room }) => room.peers.size !== IDS.length - 1)) return "a roster is wrong";
-    const metaOf = (id) => living.find((run) => run.id === id).meta;
+    if (this.browser.batches.size) return "the browser still keeps something";
+    const watchers = living.filter(({ room }) => room.peers);
+    if (watchers.some(({ room }) => room.peers.size !== IDS.length - 1)) return "a roster is wrong";
+    const metaOf = (id) => living.find((run) => run.id === id)?.meta;
     const knowsMeta = ({ room }) =>
       [...room.peers].every(([id, { meta }]) => meta?.mood === metaOf(id)?.mood);
-    if (!living.every(knowsMeta)) return "a roster has an old meta";
+    if (!watchers.every(knowsMeta)) return "a roster has an old meta";
     if (living.some(({ wipes }) => wipes !== this.server.wipes)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";
@@ -275,17 +343,18 @@ class History {
   }
 
   /** Slow links stay slow, and a middlebox stays as long as it lets one transport through. */
-  mend({ network, options, version }) {
+  mend({ network, options, version, entrance, store }) {
     const released = version === "0.1";
     network.online = true;
-    const httpOnly = options.includes("WebSocket");
-    const blocksAll = httpOnly && Object.values(ON_HTTP).includes(network.middlebox);
+    // What an earlier page has left goes by HTTP.
+    const needsHttp = options.includes("WebSocket") || store;
+    const blocksAll = needsHttp && Object.values(ON_HTTP).includes(network.middlebox);
     // Earlier versions may never find out that a socket has passed only its heartbeats.
     if (version !== "today" && network.middlebox.up) network.cut();
     // A message that was dropped is missed only when another follows it.
     if (network.hasDropped) network.cut();
     network.drops = { up: 0, down: 0 };
-    if (released || blocksAll) network.middlebox = {};
+    if (released || blocksAll || entrance === "lite") network.middlebox = {};
   }
 
   /** A poll that was left waiting would keep its whole history in memory. */
@@ -293,6 +362,7 @@ class History {
     for (const run of this.runs) {
       run.ended = true;
       run.network.online = false;
+      run.store?.kill();
       run.aborter.abort();
       run.network.cut({ tellServer: false });
     }
@@ -304,9 +374,12 @@ class History {
     // An object that cannot enforce a token keeps its holder waiting until it is replaced.
     if (this.server.version === "0.1") this.server.deploy();
     for (const run of this.living()) this.mend(run);
+    this.browser.failures = 0;
+    this.noteKept();
     // A client that the platform has refused stays away for minutes.
     for (let second = 0; second < 700 && (second < 1 || this.unrest()); second++) {
       for (const id of IDS) if (!this.living().some((run) => run.id === id)) this.start(id);
+      this.callHeir();
       for (const run of this.living()) this.openChannels(run);
       await this.world.advance(1000);
     }
@@ -314,6 +387,10 @@ class History {
     assert.equal(this.unrest(), undefined);
     const unsettled = this.ledger.messages.find(({ accepted, refused }) => !accepted && !refused);
     assert.equal(unsettled?.n, undefined, "a send never settled");
+    const unsent = this.kept().find(
+      ({ copies, refused }) => !copies.length && !this.keptWasRefused && !FINAL.test(refused),
+    );
+    assert.equal(unsent?.n, undefined, "what the browser kept was lost in silence");
   }
 }
 
@@ -355,6 +432,7 @@ export const runHistory = (seed) =>
       return {
         accepted: count(({ accepted }) => accepted),
         handled: count(({ accepted, handled }) => accepted && handled),
+        kept: history.kept().length,
         wipes: history.server.wipes,
         restores: history.server.restores,
         ...history.feeds.counts,

@@ -34,6 +34,7 @@ export class Ledger {
 
   sent(run, to, label) {
     const message = { n: this.messages.length, run, to, label, copies: [], seenBy: new Set() };
+    message.readOnly = run.readOnly;
     this.messages.push(message);
     return message;
   }
@@ -62,7 +63,7 @@ export class Ledger {
 
   accepted(message) {
     this.#check(message.copies.length, `message ${message.n} was accepted before it was stored`);
-    this.#check(!message.run.readOnly, "a read-only token sent mail");
+    this.#check(!message.readOnly, "a read-only token sent mail");
     message.accepted = true;
   }
 
@@ -128,7 +129,8 @@ export class Ledger {
   /** An accepted message that has not been handled, and for which nothing says why. */
   missing() {
     return this.messages.find((message) => {
-      if (!message.accepted || message.handled) return false;
+      const isOwed = message.accepted || (message.wasKept && message.copies.length);
+      if (!isOwed || message.handled) return false;
       const copy = message.copies.at(-1);
       if (copy.wipes !== this.#server.wipes || copy.lost) return false;
       return !this.#expired(message, copy) && !this.#cutShort(message, copy);
@@ -140,8 +142,8 @@ export class Ledger {
    * message that a later run had been given and had not finished.
    */
   #cutShort({ to, seenBy }, { wipes, seq }) {
-    const covers = ({ id, ended, room, deliveredUpTo }) =>
-      id === to && ended && !room && deliveredUpTo >= seq;
+    const covers = ({ id, ended, joined, deliveredUpTo }) =>
+      id === to && ended && !joined && deliveredUpTo >= seq;
     return seenBy.size > 0 && this.#cursors.some((each) => each.wipes < wipes && covers(each.run));
   }
 

@@ -3,7 +3,15 @@ import { errorPacket, report } from "../../durable-objects/shared/faults.ts";
 import { parseHello } from "../../durable-objects/shared/schemas.ts";
 import { fromBase64, toUtf8 } from "../../protocol/bytes.ts";
 import { statusOf } from "../../protocol/errors.ts";
-import { HELLO_PREFIX, PING, POLL_MS, PONG, TOKEN_PREFIX, TRIAL } from "../../protocol/frames.ts";
+import {
+  HELLO_PREFIX,
+  MARKER_HEADER,
+  PING,
+  POLL_MS,
+  PONG,
+  TOKEN_PREFIX,
+  TRIAL,
+} from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { idOfSecret } from "./options.ts";
 import { Pipe } from "./pipe.ts";
@@ -28,6 +36,7 @@ function responseOf(status, body, type = "application/json") {
     headers: new Map([
       ["Cache-Control", "no-store"],
       ["Content-Type", type],
+      ...(type === "text/html" ? [] : [[MARKER_HEADER, "signalbox.v1"]]),
     ]),
     size: bytes.length,
     arrayBuffer: async () => bytes.buffer,
@@ -125,7 +134,7 @@ export class Network {
     const server = this.#server;
     const { room } = server;
     const ask = async (input) =>
-      (await room.ask({ dialect: "native", request: route, input })).body;
+      (await room.ask({ dialect: "native", request: route, input, readOnly: input.readOnly })).body;
     if (route === "renew") return ask(ticketOf(body, token));
     if (route === "open") {
       const ticket = ticketOf(body, token);
@@ -137,7 +146,7 @@ export class Network {
       return answer;
     }
     const { session, n, packets = [], interrupts, hello, packet } = decodeValue(body);
-    if (route === "last") return ask({ ...ticketOf(hello, token), packet });
+    if (route === "last" || route === "resend") return ask({ ...ticketOf(hello, token), packet });
     if (route === "send") {
       if (this.middlebox.repeatsUploads) await room.upload(session, n, packets, interrupts);
       return room.upload(session, n, packets, interrupts);

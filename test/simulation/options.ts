@@ -12,6 +12,7 @@ export const OPTIONS = [
   "timeoutMs",
   "signal",
   "maxBufferedBytes",
+  "outbox",
   "token",
   "WebSocket",
   "fetch",
@@ -24,25 +25,27 @@ export const idOfSecret = (secret) =>
 /** A token here is the time at which it runs out, with an "r" if it is read-only. */
 const tokenFor = (world, ms, readOnly) => `${world.now + ms}${readOnly ? "r" : ""}`;
 
-/** `names` are the options that the run was given. For `WebSocket` that means `null`. */
-export function drawOptions(world, { network, identity, readOnly, ...chosen }) {
-  const { user, deliveredUpTo, signal, transient } = chosen;
+export function drawToken(world, readOnly) {
   const lasting = () => tokenFor(world, 5000 + world.int(60_000), readOnly);
+  return world.pick([lasting, lasting, tokenFor(world, 600_000, readOnly)]);
+}
+
+/** `names` are the options that the run was given. For `WebSocket` that means `null`. */
+export function drawOptions(world, { network, identity, readOnly, isLite, ...chosen }) {
+  const { user, deliveredUpTo, signal, transient, outbox } = chosen;
   const given = {
     ...identity,
     user,
     deliveredUpTo,
     fetch: network.fetch,
     transient: transient || undefined,
-    meta: world.chance(0.3) ? { mood: world.int(9) } : undefined,
+    outbox,
+    meta: !isLite && world.chance(0.3) ? { mood: world.int(9) } : undefined,
     timeoutMs: world.chance(0.15) ? 1000 + world.int(20_000) : undefined,
     signal,
     maxBufferedBytes: world.chance(0.1) ? 4000 : undefined,
-    token:
-      readOnly || world.chance(0.2)
-        ? world.pick([lasting, lasting, tokenFor(world, 600_000, readOnly)])
-        : undefined,
-    WebSocket: world.chance(0.1) ? null : undefined,
+    token: readOnly || world.chance(0.2) ? drawToken(world, readOnly) : undefined,
+    WebSocket: !isLite && world.chance(0.1) ? null : undefined,
   };
   const names = OPTIONS.filter((name) => given[name] !== undefined);
   const WebSocket = given.WebSocket === null ? null : network.WebSocket;
@@ -51,6 +54,6 @@ export function drawOptions(world, { network, identity, readOnly, ...chosen }) {
 
 export const pairOf = (option, fault) => `${option} meets ${fault}`;
 
-export const ALL_PAIRS = OPTIONS.flatMap((option) =>
+export const ALL_PAIRS = [...OPTIONS, "joinRoom", "openRoom", "lite"].flatMap((option) =>
   Object.keys(FAULTS).map((fault) => pairOf(option, fault)),
 );

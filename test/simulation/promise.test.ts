@@ -109,13 +109,13 @@ test("it catches a broken resume cursor", async () => {
 
 test("it catches a transient member whose life repeats after a wipe", async () => {
   const { join } = Joining.prototype;
-  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim) {
+  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim, greeting) {
     const { getRandomValues } = crypto;
     // The life is then the same for as long as the client is.
     if (claim.cursor.transient)
       crypto.getRandomValues = (bytes) => bytes.map((_, i) => claim.client.charCodeAt(i));
     try {
-      return join.call(this, session, claim);
+      return join.call(this, session, claim, greeting);
     } finally {
       crypto.getRandomValues = getRandomValues;
     }
@@ -127,8 +127,8 @@ test("it catches a transient member whose life repeats after a wipe", async () =
 
 test("it catches an older client that evicts a newer", async () => {
   const { join } = Joining.prototype;
-  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim) {
-    return join.call(this, session, { ...claim, since: Infinity });
+  vi.spyOn(Joining.prototype, "join").mockImplementation(function (session, claim, greeting) {
+    return join.call(this, session, { ...claim, since: Infinity }, greeting);
   });
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*older client evicted/s);
 });

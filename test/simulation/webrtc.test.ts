@@ -9,6 +9,7 @@ import {
   rtcInitiator,
   rtcResponder,
 } from "../../client/webrtc/index.ts";
+import { MARKER_HEADER, PROTOCOL } from "../../protocol/frames.ts";
 import { importReleased } from "../released/index.ts";
 import { collect } from "../support/fixtures.ts";
 import { fakeRtc } from "./fake-rtc.ts";
@@ -270,7 +271,8 @@ test("an ICE list without its TURN servers does not displace their credentials",
       { iceServers: [turn], ttl: 100 },
       { iceServers: [stun], ttl: 60, warning: "The provider is down" },
     ];
-    const fetch = async () => new Response(JSON.stringify(answers.shift()));
+    const headers = { [MARKER_HEADER]: PROTOCOL };
+    const fetch = async () => new Response(JSON.stringify(answers.shift()), { headers });
     const service = { url: "http://127.0.0.1", options: { fetch } };
     await currentIce(service);
     await world.advance(51_000);

@@ -40,6 +40,10 @@ const GUARDED = {
   "POST /v1/rooms/:room/poll": { as: true, body: session },
   "POST /v1/rooms/:room/polls": { body: encodeValue([{ room: ROOM, session: "key A", n: 1 }]) },
   "POST /v1/rooms/:room/renew": { as: true, body: hello },
+  "POST /v1/rooms/:room/resend": {
+    as: true,
+    body: encodeValue({ hello, packet: encodeValue([]) }),
+  },
   "POST /v1/rooms/:room/last": { as: true, body: encodeValue({ hello, packet: encodeValue([]) }) },
   "GET /v1/ice": { anyRoom: true },
   "POST /rendezvous/code": { anyRoom: true, writes: true },

@@ -3,7 +3,7 @@ import * as v from "valibot";
 import { toBase64, toUtf8 } from "../../protocol/bytes.ts";
 import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
 import { admit } from "../access.ts";
-import type { Routes } from "../context.ts";
+import type { Context, Routes } from "../context.ts";
 import { type IceConfig, readIceConfig } from "../ice-config.ts";
 import { API_HEADERS } from "../responses.ts";
 
@@ -65,13 +65,31 @@ async function fromCoturn(
   return { urls, username, credential: toBase64(new Uint8Array(mac)) };
 }
 
+const stunOnly = (stunUrls: string[], ttl: number): IceAnswer => ({
+  iceServers: stunUrls.length ? [{ urls: stunUrls }] : [],
+  ttl,
+});
+
+/** The whole answer, if it holds no credentials. A welcome then carries it, which saves a peer two round trips. */
+export function publicIce(c: Context): IceAnswer | undefined {
+  try {
+    const { stunUrls, cloudflare, coturn } = readIceConfig(c.env);
+    return cloudflare || coturn
+      ? undefined
+      : stunOnly(stunUrls, c.var.signalbox.limits.TURN_TTL_SECONDS);
+  } catch {
+    // `/v1/ice` names the setting that is wrong.
+    return undefined;
+  }
+}
+
 export function addIceRoutes(app: Routes): void {
   app.get("/v1/ice", async (c) => {
     await admit(c, { kind: "ice" });
     // Read here alone: `wrangler secret put` sets a pair one at a time, and rooms must run meanwhile.
     const { stunUrls, cloudflare, coturn } = readIceConfig(c.env);
     const ttl = c.var.signalbox.limits.TURN_TTL_SECONDS;
-    const answer: IceAnswer = { iceServers: stunUrls.length ? [{ urls: stunUrls }] : [], ttl };
+    const answer = stunOnly(stunUrls, ttl);
     if (coturn) answer.iceServers.push(await fromCoturn(coturn, ttl));
     const provided = cloudflare ? await fromCloudflare(cloudflare, ttl) : [];
     if (typeof provided === "string") {

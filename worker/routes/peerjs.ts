@@ -42,7 +42,7 @@ async function admitted(c: Context): Promise<string> {
 export function addPeerJsRoutes(app: Routes): void {
   app.get("/peerjs/:space/peerjs", socket);
 
-  app.get("/peerjs/:space", async (c) => {
+  app.on("GET", ["/peerjs/:space", "/peerjs/:space/"], async (c) => {
     await admitted(c);
     return c.json(ABOUT, 200, API_HEADERS);
   });

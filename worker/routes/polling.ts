@@ -1,5 +1,6 @@
 /** The native protocol over plain HTTP: sessions of uploads and polls, and what is asked beside one. */
 import * as v from "valibot";
+import type { Question } from "../../durable-objects/objects/room.ts";
 import { report } from "../../durable-objects/shared/faults.ts";
 import { bytes, count, decodeFrame, parse } from "../../durable-objects/shared/schemas.ts";
 import { holderOfKey } from "../../durable-objects/shared/session-keys.ts";
@@ -14,6 +15,7 @@ import { ask, roomNamed } from "../objects.ts";
 import { type Poll, startPoll } from "../polls.ts";
 import { readBody } from "../requests.ts";
 import { bodyResponse } from "../responses.ts";
+import type { RoomStub } from "../room-stub.ts";
 import { roomInPath, ticketFor } from "./rooms.ts";
 
 const SMALL_BODY_BYTES = 16 * 1024;
@@ -59,6 +61,23 @@ const admitSession = (
   key: string,
   shown: Credentials,
 ): Promise<unknown> => admit(c, { kind: "room", room, ...holderOfKey(key) }, shown);
+
+/** A packet that comes with a hello, and with no session. */
+async function readPacket(
+  c: Context,
+  maxBytes: number,
+  limit: string,
+): Promise<{ room: RoomStub; question: Omit<Extract<Question, { request: "last" }>, "request"> }> {
+  const { room, credentials, body } = await readRequest(c, maxBytes, limit);
+  const { hello, packet } = parseBody(lastSchema, body);
+  const ticket = await ticketFor(c, room, hello, credentials);
+  const question = {
+    dialect: "native",
+    input: { ...ticket, packet },
+    readOnly: ticket.readOnly,
+  } as const;
+  return { room: roomNamed(c, room), question };
+}
 
 /** Several sessions' polls in one request. They all end when the first does. */
 async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): Promise<unknown[]> {
@@ -113,14 +132,13 @@ export function addPollingRoutes(app: Routes): void {
   });
 
   app.post("/v1/rooms/:room/last", async (c) => {
-    const { room, credentials, body } = await readRequest(c, KEEPALIVE_BYTES, "a page's last mail");
-    const { hello, packet } = parseBody(lastSchema, body);
-    const ticket = await ticketFor(c, room, hello, credentials);
-    return ask(roomNamed(c, room), {
-      dialect: "native",
-      request: "last",
-      input: { ...ticket, packet },
-      readOnly: ticket.readOnly,
-    });
+    const { room, question } = await readPacket(c, KEEPALIVE_BYTES, "a page's last mail");
+    return ask(room, { ...question, request: "last" });
+  });
+
+  app.post("/v1/rooms/:room/resend", async (c) => {
+    const maxBytes = maxFrameBytes(c.var.signalbox.limits.MAX_MESSAGE_BYTES);
+    const { room, question } = await readPacket(c, maxBytes, "MAX_MESSAGE_BYTES and one packet");
+    return ask(room, { ...question, request: "resend" });
   });
 }

@@ -16,6 +16,7 @@ import {
   requireUpgrade,
   subprotocols,
 } from "../requests.ts";
+import { publicIce } from "./ice.ts";
 import { trialSocket } from "./trial.ts";
 
 export const roomInPath = (c: Context): string => nameInPath(c, "room", "room name");
@@ -31,7 +32,7 @@ export async function ticketFor(
   const id = await identify(hello.id, secret);
   const member = hello.user === undefined ? { id } : { id, user: checkName(hello.user, "user") };
   const { rights } = await admit(c, { kind: "room", room, ...member }, credentials);
-  return { dialect: "native", params: { ...hello, ...member }, ...rights };
+  return { dialect: "native", params: { ...hello, ...member, ice: publicIce(c) }, ...rights };
 }
 
 const unsupported = (): SignalboxError =>

@@ -2,9 +2,10 @@
  * The receiving half of a stream, for one run of the peer. It takes chunks strictly in turn. One that
  * comes out of turn shows a hole, and is kept until the sender has filled that, or will not.
  */
+
+import { Assembler } from "../../../protocol/assembler.ts";
 import { type Bytes, viewOf } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
-import { Assembler } from "../../../protocol/pacer.ts";
 import { decodeValue } from "../../../protocol/value.ts";
 import { type Deferred, deferred } from "../../events.ts";
 import { deliverBatch, type Incoming } from "../../incoming.ts";

@@ -55,7 +55,8 @@ export class Sender {
   #mailing = 0;
   #question: Question | "owed" | undefined;
   #questions = 0;
-  #flushes: [n: number, Deferred][] = [];
+  /** By the last chunk that each waits for, in rising order. */
+  readonly #flushes = new Map<number, Deferred>();
   #error: SignalboxError | undefined;
 
   constructor(run: string, paths: Paths) {
@@ -95,8 +96,8 @@ export class Sender {
 
   flush(): Promise<void> {
     this.#closeBatch();
-    const waiter = deferred();
-    this.#flushes.push([this.#log.last, waiter]);
+    const waiter = this.#flushes.get(this.#log.last) ?? deferred();
+    this.#flushes.set(this.#log.last, waiter);
     this.#settle();
     return waiter.promise;
   }
@@ -237,11 +238,11 @@ export class Sender {
   }
 
   #settle(): void {
-    this.#flushes = this.#flushes.filter(([n, { resolve, reject }]) => {
+    for (const [n, { resolve, reject }] of this.#flushes) {
       if (n <= this.#safe()) resolve();
       else if (this.#error) reject(this.#error);
-      else return true;
-      return false;
-    });
+      else return;
+      this.#flushes.delete(n);
+    }
   }
 }

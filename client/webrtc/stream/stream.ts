@@ -7,7 +7,7 @@ import { coded, SignalboxError } from "../../../protocol/errors.ts";
 import { decodeValue, encodeValue } from "../../../protocol/value.ts";
 import { errorChannel, Listeners, type Subscribe } from "../../events.ts";
 import { Incoming } from "../../incoming.ts";
-import type { Gap } from "../../room/dispatcher.ts";
+import type { Gap } from "../../room/types.ts";
 import { sendAfterClose } from "../../tx.ts";
 import { type Chunk, type Notice, type Question, WINDOW_BYTES } from "./frames.ts";
 import { type Mailbox, PeerRuns } from "./peer-runs.ts";

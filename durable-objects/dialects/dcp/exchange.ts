@@ -1,8 +1,14 @@
 /** Requests and their responses, whichever way they come. The payloads are never opened. */
 import * as v from "valibot";
-import type { Client, GuestOf, RoomView } from "../../connection/dialect.ts";
+import {
+  type Client,
+  checkMaySend,
+  type GuestOf,
+  type RoomView,
+} from "../../connection/dialect.ts";
 import type { Guest } from "../../room/groups.ts";
 import type { RecordChange } from "../../room/records.ts";
+import { checkSize } from "../../shared/json.ts";
 import { parse } from "../../shared/schemas.ts";
 import type { WireData } from "../../shared/sockets.ts";
 import { frameOf, RelayError } from "./errors.ts";
@@ -90,7 +96,8 @@ export function forward(
   const submit = (to: Guest[], text: string, changes: RecordChange[]): unknown =>
     client.submit({ type: "frame", to, text, original, records: changes });
   // Whoever may not ask learns that first, and nothing of the vault.
-  submit([], "", []);
+  checkMaySend(client);
+  checkSize(original, room.limits.MAX_MESSAGE_BYTES);
   const request = parse(requestSchema, payload, "request");
   const id = request.request_id;
   const key = UNANSWERED + id;

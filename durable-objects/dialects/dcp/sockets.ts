@@ -1,6 +1,6 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
-import type { GuestDialect, SessionOf } from "../../connection/dialect.ts";
+import { checkMaySend, type GuestDialect, type SessionOf } from "../../connection/dialect.ts";
 import type { Job } from "../../log/meter.ts";
 import { isRecord, parseObject } from "../../shared/json.ts";
 import type { WireData } from "../../shared/sockets.ts";
@@ -25,8 +25,7 @@ function* handle(
       frameOf("ack", { request_id: respond(session, payload, original), stored: true }),
     );
   } else if (type === "register" && isVault) {
-    // Whoever may not register learns that first.
-    session.submit({ type: "frame", to: [], text: "" });
+    checkMaySend(session);
     const { id, records } = yield* register(room, state.vault, payload);
     const text = frameOf("ack", { vault_id: id, registered: true });
     session.submit({ type: "frame", to: [session], text, original, records });

@@ -26,7 +26,7 @@ const asText = (text: string | undefined): string | undefined =>
  * The life in an entry's cursor, for a client of version 0.2. Its `secureFeed` takes an entry for a replay
  * unless all have the same, so entries of bytes, as sealed ones are, go without their term.
  */
-export const lifeForVersion2 = (life: string, batch: Bytes | undefined): string =>
+export const lifeWithoutTerms = (life: string, batch: Bytes | undefined): string =>
   batch && startsWithBytes(batch) ? epochOf(life) : life;
 
 /** A step as a frame of a mailbox, or with a `tag`, of a feed. `offset` is that of its batch in the packet. */
@@ -91,14 +91,14 @@ class StepsPacket implements StoredPacket {
 export function storedPacketOf(
   steps: Step[],
   { tag, until }: Reader,
-  isVersion2: boolean,
+  takesTerms: boolean,
 ): StoredPacket {
   if (tag === undefined) return new StepsPacket(steps, tag);
-  if (isVersion2) {
+  if (!takesTerms) {
     const { life, last: after } = steps.at(-1) as Step;
     const told = steps.map((step) =>
       step.type === "messages"
-        ? { ...step, life: lifeForVersion2(step.life, step.bytes(0, HEADER_BYTES)) }
+        ? { ...step, life: lifeWithoutTerms(step.life, step.bytes(0, HEADER_BYTES)) }
         : step,
     );
     // A subscription still resumes from a position that has a term.

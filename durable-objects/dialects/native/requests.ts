@@ -1,6 +1,8 @@
 /** What a native client asks beside its session. */
 import type { Bytes } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
+import type { Renewal, ServerFrame } from "../../../protocol/frames.ts";
+import { encodeValue } from "../../../protocol/value.ts";
 import type { Answer, Client } from "../../connection/dialect.ts";
 import type { Job } from "../../log/meter.ts";
 import type { Rights } from "../../room/participant.ts";
@@ -10,17 +12,30 @@ import { type NativeParams, store } from "./sessions.ts";
 export type Asked = { params: NativeParams } & Rights;
 
 export const nativeRequests = {
-  /** The Worker has checked a fresh token, so the session lasts as long as that. */
+  /** The Worker has checked another token, whose rights and time the session has from now on. */
   renew({ room }: Client, { params, expires, readOnly }: Asked): Answer {
     const holder = room.presence.online.get(params.id);
     if (holder?.member.client === params.client && holder.isOpen()) {
-      const sameRights = holder.member.user === params.user && holder.rights.readOnly === readOnly;
-      holder.rights.expires = expires;
-      if (sameRights) holder.save();
+      // Version 0.2, which names its attempt here, learns of other rights only from a welcome.
+      const needsWelcome = params.attempt !== undefined && holder.rights.readOnly !== readOnly;
+      Object.assign(holder.rights, { expires, readOnly });
+      if (holder.member.user === params.user && !needsWelcome) holder.save();
       else
         holder.end(new SignalboxError("session_lost", "The new token has other rights. Reconnect"));
     }
-    return { status: 200, body: JSON.stringify({ expiresIn: expires && expires - room.now() }) };
+    const renewal: Renewal = { expiresIn: expires && expires - room.now(), readOnly };
+    return { status: 200, body: JSON.stringify(renewal) };
+  },
+
+  /** What a page that is gone has left unstored, from a later page. */
+  *resend(client: Client, { params, packet }: Asked & { packet: Bytes }): Job<Answer> {
+    const replies: ServerFrame[] = [];
+    for (const frame of parsePacket(packet)) {
+      if (frame.type === "send" || frame.type === "publish")
+        replies.push(store(client, params, frame, false));
+      yield;
+    }
+    return { status: 200, body: encodeValue(replies) };
   },
 
   /** The mail of a page that is closing, and so will hear no answer. */

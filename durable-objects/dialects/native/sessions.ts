@@ -11,10 +11,11 @@ import {
   LEASE_MS,
   type RoomEvent,
   type ServerFrame,
+  type Welcome,
 } from "../../../protocol/frames.ts";
 import { checkName } from "../../../protocol/names.ts";
 import { encodeValue } from "../../../protocol/value.ts";
-import { MIN_PART_BYTES, Window } from "../../../protocol/window.ts";
+import { FixedWindow, HttpWindow, MIN_PART_BYTES, Window } from "../../../protocol/window.ts";
 import type { Client, MemberDialect, SessionOf } from "../../connection/dialect.ts";
 import type { Job } from "../../log/meter.ts";
 import type { Sender } from "../../log/rows.ts";
@@ -23,15 +24,15 @@ import { errorPacket, refusalOf } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
 import { maxFrameBytes } from "../../shared/sizes.ts";
-import { lifeForVersion2, packetOf, storedPacketOf } from "./packets.ts";
+import { lifeWithoutTerms, packetOf, storedPacketOf } from "./packets.ts";
 
-/** The hello, with its secret turned into an id. */
-export type NativeParams = Omit<Hello, "secret"> & { id: string };
+/** The hello, with its secret turned into an id, and what the Worker adds to the welcome. */
+export type NativeParams = Omit<Hello, "secret"> & { id: string } & Pick<Welcome, "ice">;
 
 export interface State {
   /** The client takes parts, and echoes probes. Another echoes marks. */
   paced?: boolean | undefined;
-  /** It is of version 0.3 or later. */
+  /** It takes a `life` that changes from entry to entry, as it shows by naming the feature "skip". */
   terms?: boolean | undefined;
 }
 
@@ -45,31 +46,25 @@ export function store(
   client: Client,
   from: Sender & { client: string },
   frame: Extract<ClientFrame, { type: "send" | "publish" }>,
+  needsNumber = true,
 ): ServerFrame {
-  const { n, prev, sentAt, batch } = frame;
-  const sequence = { client: from.client, n, prev, sentAt };
+  const { n, prev, sentAt, apart, batch } = frame;
+  const message = { from, batch, apart, sequence: { client: from.client, n, prev, sentAt } };
   try {
     if (frame.type === "send") {
       const { to } = frame;
       if (checkName(to, "recipient") !== to)
         throw new SignalboxError("bad_name", "The recipient must be in NFC");
-      return {
-        type: client.submit({ type: "mail", from, to, batch, sequence }) ? "stored" : "early",
-        to,
-        n,
-      };
+      const stored = client.submit({ type: "mail", to, ...message });
+      return stored
+        ? { type: "stored", to, n, rejected: stored.rejected }
+        : { type: "early", to, n };
     }
     const { feed } = frame;
-    const position = client.submit({
-      type: "entry",
-      from,
-      to: checkFeedName(feed),
-      batch,
-      sequence,
-    });
-    if (position?.seq === 0)
+    const stored = client.submit({ type: "entry", to: checkFeedName(feed), ...message });
+    if (stored?.seq === 0 && stored.life && needsNumber)
       throw new SignalboxError("gap", "This was published, but its number is no longer known");
-    return position ? { type: "published", feed, n, ...position } : { type: "early", feed, n };
+    return stored ? { type: "published", feed, n, ...stored } : { type: "early", feed, n };
   } catch (error) {
     const refusal = { n, ...refusalOf(error, "native") };
     return frame.type === "send"
@@ -89,7 +84,7 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
     case "publish": {
       const reply = store(session, member, frame);
       if (reply.type !== "published" || session.state.terms) return reply;
-      return { ...reply, life: lifeForVersion2(reply.life, frame.batch) };
+      return { ...reply, life: lifeWithoutTerms(reply.life, frame.batch) };
     }
     case "live": {
       const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
@@ -147,15 +142,19 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
       // Its own prompt would wait behind its parts.
       if (room.presence.isSweepDue) room.presence.prompt(session);
       const packet = session.uploads.add(session, frame);
-      if (packet)
-        yield* handleAll(
-          session,
-          parse(session, packet).filter((each) => !isLinkFrame(each)),
-          1,
-        );
+      if (packet) yield* handleWhole(session, packet);
     }
   }
   return undefined;
+}
+
+/** A packet that did not come as a message of its own. */
+function handleWhole(session: NativeSession, packet: Uint8Array): Job {
+  session.spend(1);
+  return handleAll(
+    session,
+    parse(session, packet).filter(({ type }) => type !== "part"),
+  );
 }
 
 function parse({ room }: NativeSession, packet: Uint8Array): ClientFrame[] {
@@ -166,9 +165,9 @@ function parse({ room }: NativeSession, packet: Uint8Array): ClientFrame[] {
   return frames;
 }
 
-function* handleAll(session: NativeSession, frames: ClientFrame[], extraCost: number): Job {
+function* handleAll(session: NativeSession, frames: ClientFrame[], pacesLink = false): Job {
   const replies: ServerFrame[] = [];
-  session.spend(extraCost + costOfFrames(frames.length));
+  session.spend(costOfFrames(frames.length) - (pacesLink ? 1 : 0));
   for (const frame of frames) {
     const reply = yield* handle(session, frame);
     if (reply) replies.push(reply);
@@ -176,13 +175,14 @@ function* handleAll(session: NativeSession, frames: ClientFrame[], extraCost: nu
     if (reply?.type === "refused") answer(session, replies.splice(0));
     yield;
   }
-  const ms = extraCost < 0 ? 0 : session.spend(0);
+  const ms = pacesLink ? 0 : session.pauseMs();
   if (ms) replies.unshift({ type: "slow", ms });
   if (replies.length) answer(session, replies);
 }
 
 /** Whether a change of presence would mislead if it came before what is still waiting. */
-function mustFollow(change: RoomEvent, { queue }: NativeSession): boolean {
+function mustFollow(change: RoomEvent, { queue, room }: NativeSession): boolean {
+  room.meter.items(queue.waiting.size / 4);
   // One who says something and then leaves is heard in that order.
   const leaves = change.type === "left" && !change.grace;
   for (const { label } of queue.waiting as Set<{ label?: Label }>) {
@@ -197,7 +197,9 @@ function mustFollow(change: RoomEvent, { queue }: NativeSession): boolean {
 function tell(session: NativeSession, events: RoomEvent[]): void {
   const event = events[0] as RoomEvent;
   if (event.type === "welcome") {
-    const data = encodeValue([{ ...event, features: FEATURES }]);
+    const data = encodeValue([
+      { ...event, early: event.early && !event.reset, features: FEATURES },
+    ]);
     session.room.meter.json(data.length);
     session.send({ data, label: "welcome" });
   } else if (event.type === "live") {
@@ -228,7 +230,7 @@ export const native: MemberDialect<NativeParams, State> = {
   flow: ({ paced }, now, kind) =>
     paced
       ? {
-          window: new Window(now, kind),
+          window: kind === "http" ? new HttpWindow(now) : new Window(now),
           probe: (tag) => encodeValue([{ type: "probe", tag }]),
           part: (size, at, bytes, tag) =>
             encodeValue([
@@ -237,24 +239,19 @@ export const native: MemberDialect<NativeParams, State> = {
             ]),
         }
       : {
-          window: new Window(now, "fixed"),
+          window: new FixedWindow(now),
           probe: (tag) => encodeValue([{ type: "mark", tag }]),
         },
 
   *open(session, { id, user, client, since, meta, attempt = 0, lease = LEASE_MS, ...hello }) {
     const { joining, mailboxes } = session.room;
     const cursor = { epoch: hello.life, after: hello.after ?? 0, transient: hello.transient };
-    const handled = joining.join(session, {
-      id,
-      user,
-      client,
-      since,
-      meta,
-      attempt,
-      lease,
-      cursor,
-    });
+    const claim = { id, user, client, since, meta, attempt, lease, cursor };
+    const { packet, ice } = hello;
+    const { handled, reset } = joining.join(session, claim, { ice, early: packet && true });
     yield* mailboxes.acknowledge(id, [[1, handled]]);
+    // After a reset, what it has asked may mean something else.
+    if (packet && !reset) yield* handleWhole(session as NativeSession, packet);
     yield* session.catchUp();
   },
 
@@ -264,7 +261,7 @@ export const native: MemberDialect<NativeParams, State> = {
     // The frames that pace a link are no part of its client's rate, as far as there were bytes to pace.
     const isFree = frames.every(isLinkFrame) && session.queue.carried >= MIN_PART_BYTES / 2;
     if (isFree) session.queue.carried -= MIN_PART_BYTES / 2;
-    return handleAll(session, frames, isFree ? -1 : 0);
+    return handleAll(session, frames, isFree);
   },
 
   tell: (session, events) => tell(session as NativeSession, events),
@@ -273,7 +270,7 @@ export const native: MemberDialect<NativeParams, State> = {
     const last = steps.at(-1);
     const label = last?.type === "messages" ? { from: last.row.sender } : undefined;
     session.send({
-      data: storedPacketOf(steps, reader, !session.state.terms),
+      data: storedPacketOf(steps, reader, !!session.state.terms),
       kind: "stored",
       label,
     });

@@ -2,23 +2,21 @@ import type { Bytes } from "../../protocol/bytes.ts";
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { type HttpAnswer, MAX_ITEMS, PACKET_BYTES } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
+import { HttpWindow } from "../../protocol/window.ts";
 import { now } from "../host.ts";
 import { type RequestOptions, requestValue, unreachable } from "../service.ts";
-import { POLL_WAIT_MS, sharePoll } from "./shared-polls.ts";
-import type { Transport, TransportPlan } from "./transport.ts";
+import { type HttpPlan, POLL_WAIT_MS, sharePoll } from "./shared-polls.ts";
+import type { Transport } from "./transport.ts";
 
 /** Browsers let a request outlive its page only if it is small. */
 const KEEPALIVE_BYTES = 8000;
 /** How long the last uploads of a member that is leaving may take. */
 const LINGER_MS = 5000;
 
-const INTERRUPTION = /* @__PURE__ */ encodeValue([{ type: "probe", tag: 0 }]);
-
 type Opened = { session: string; packets: Bytes[] };
 
 const packetsOf = (answer: HttpAnswer): Bytes[] =>
   Array.isArray(answer) ? answer : answer.packets;
-const isAnswer = (answer: HttpAnswer): boolean => Array.isArray(packetsOf(answer));
 
 /** As many packets as make one upload, and at least one. */
 function takeUpload(queue: Bytes[], most: number): Bytes[] {
@@ -31,10 +29,11 @@ function takeUpload(queue: Bytes[], most: number): Bytes[] {
 }
 
 /** One long poll and one upload at a time, each numbered. Polls are the heartbeat. */
-export function httpTransport(plan: TransportPlan): Transport {
+export function httpTransport(plan: HttpPlan): Transport {
   const { url, options } = plan;
   const requests = new Set<AbortController>();
   const queue: Bytes[] = [];
+  const interruption = encodeValue([{ type: "probe", tag: 0 }]);
   /** Answers that have come before an earlier one. */
   const early = new Map<number, Bytes[]>();
   let next = 0;
@@ -45,14 +44,10 @@ export function httpTransport(plan: TransportPlan): Transport {
   let heard: { first: number; last: number } | undefined;
   let closed = false;
 
-  function post<Value>(
-    route: string,
-    isRight: (value: Value) => unknown,
-    init: RequestOptions,
-  ): Promise<Value> {
+  function post<Value = HttpAnswer>(route: string, init: RequestOptions): Promise<Value> {
     const aborter = new AbortController();
     requests.add(aborter);
-    return requestValue(`${url}/${route}`, options, isRight, {
+    return requestValue<Value>(`${url}/${route}`, options, {
       ...init,
       method: "POST",
       aborter,
@@ -79,22 +74,23 @@ export function httpTransport(plan: TransportPlan): Transport {
   }
 
   const fail = (error: SignalboxError): void =>
-    plan.failed(error, { livedMs: heard && heard.last - heard.first });
+    plan.failed(
+      error,
+      error.code === "network" ? { livedMs: heard && heard.last - heard.first } : undefined,
+    );
 
   async function poll(): Promise<void> {
-    const isOpened = (answer: Opened): boolean => typeof answer.session === "string";
-    const opened = await post("open", isOpened, { body: plan.hello });
+    const opened = await post<Opened>("open", { body: plan.hello() });
     session = opened.session;
     hear(opened.packets);
     for (let busy = false; !closed; ) {
       const n = ++polls;
       const body = encodeValue({ session, n });
-      const alone = (): Promise<HttpAnswer> =>
-        post("poll", isAnswer, { body, waitMs: POLL_WAIT_MS });
+      const alone = (): Promise<HttpAnswer> => post("poll", { body, waitMs: POLL_WAIT_MS });
       const answer = await sharePoll(plan, { session, n, busy, interrupt }, alone);
       const packets = packetsOf(answer);
       // The echo of an interruption is not work.
-      busy = packets.some(({ length }) => length > INTERRUPTION.length);
+      busy = packets.some(({ length }) => length > interruption.length);
       if (!packets.length) plan.heard();
       hearInOrder(answer);
     }
@@ -103,10 +99,10 @@ export function httpTransport(plan: TransportPlan): Transport {
   async function upload(): Promise<void> {
     for (let most = Infinity; queue.length; ) {
       const packets = takeUpload(queue, most);
-      const interrupts = packets.includes(INTERRUPTION);
+      const interrupts = packets.includes(interruption);
       const body = encodeValue({ session, n: ++uploads, packets, interrupts });
       const keepalive = closed && body.length < KEEPALIVE_BYTES;
-      const answer = await post("send", isAnswer, { body, keepalive });
+      const answer = await post("send", { body, keepalive });
       // What has waited goes next, and not together with the parts that this answer lets go.
       most = queue.length || Infinity;
       hearInOrder(answer);
@@ -121,11 +117,12 @@ export function httpTransport(plan: TransportPlan): Transport {
   }
 
   /** A probe gets an echo, which is left to end the poll. */
-  const interrupt = (): void => send(INTERRUPTION);
+  const interrupt = (): void => send(interruption);
 
   poll().catch(fail);
   return {
     send,
+    window: new HttpWindow(now),
     // A poll that a change of network has left hanging looks like a quiet one, until it is asked to end.
     doubt() {
       const before = polls;

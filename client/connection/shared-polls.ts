@@ -13,6 +13,12 @@ import type { TransportPlan } from "./transport.ts";
 export const POLL_WAIT_MS: number = POLL_MS + 7000;
 const POLLS_ALONE = 2;
 
+export interface HttpPlan extends TransportPlan {
+  /** The deployment's URL, and the name of the room whose `url` is below it. */
+  base: string;
+  room: string;
+}
+
 interface Poll {
   session: string;
   n: number;
@@ -22,7 +28,7 @@ interface Poll {
   interrupt(): void;
 }
 
-type Rider = Poll & Deferred<HttpAnswer> & { plan: TransportPlan };
+type Rider = Poll & Deferred<HttpAnswer> & { plan: HttpPlan };
 type Answer = { answer: Bytes } | { error: ErrorBody };
 
 interface Deployment {
@@ -47,8 +53,7 @@ async function pollFor(riders: Rider[], ended: () => void): Promise<void> {
   }));
   const init = { method: "POST", body: encodeValue(polls), waitMs: POLL_WAIT_MS };
   try {
-    const isRight = (answers: Answer[]): boolean => answers.length === riders.length;
-    const answers = await requestValue(`${url}/polls`, options, isRight, init).finally(ended);
+    const answers = await requestValue<Answer[]>(`${url}/polls`, options, init).finally(ended);
     for (const [i, each] of answers.entries()) {
       if ("error" in each) riders[i]?.reject(fromBody(each.error));
       else riders[i]?.resolve(decodeValue(each.answer, true) as HttpAnswer);
@@ -83,7 +88,7 @@ async function shuttle(deployment: Deployment): Promise<void> {
 }
 
 export function sharePoll(
-  plan: TransportPlan,
+  plan: HttpPlan,
   poll: Poll,
   alone: () => Promise<HttpAnswer>,
 ): Promise<HttpAnswer> {
