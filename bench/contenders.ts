@@ -21,10 +21,13 @@ async function startProcess(file) {
 }
 
 async function signalbox(entry = "worker/index.ts", client = today) {
-  const { joinRoom } = client;
   const server = await startServer({}, { entry });
+  return { stop: server.dispose, ...signalboxAt(server, client) };
+}
+
+export function signalboxAt(server, client = today) {
+  const { joinRoom } = client;
   return {
-    stop: server.dispose,
     async prepareGreeting(name, id) {
       const room = await joinRoom(server.url, name);
       await room.send(id, "hello");
@@ -51,11 +54,12 @@ async function signalbox(entry = "worker/index.ts", client = today) {
 }
 
 /** A Worker whose object `Relay` is reached through PartySocket. */
-async function relayObject(entry) {
-  const server = await startServer(
+export const startRelayObject = (entry, host) =>
+  startServer(
     {},
     {
       entry,
+      host,
       worker: {
         durableObjects: { Relay: { className: "Relay", useSQLite: true } },
         // Our wrangler.toml sets this. PartyServer's docs do not mention it, and it helps that as much.
@@ -63,11 +67,24 @@ async function relayObject(entry) {
       },
     },
   );
+
+async function relayObject(entry) {
+  const server = await startRelayObject(entry);
+  return { stop: server.dispose, ...relayObjectAt(server) };
+}
+
+export function relayObjectAt(server) {
+  const { host } = new URL(server.url);
   return {
-    stop: server.dispose,
     async join(room, id, onData, greet) {
-      const host = `127.0.0.1:${server.port}`;
-      const socket = new PartySocket({ host, party: "relay", room, id, query: greet && { greet } });
+      const socket = new PartySocket({
+        host,
+        protocol: "ws",
+        party: "relay",
+        room,
+        id,
+        query: greet && { greet },
+      });
       socket.binaryType = "arraybuffer";
       socket.onmessage = ({ data }) =>
         onData(typeof data === "string" ? data : new Uint8Array(data));
@@ -96,7 +113,7 @@ async function plainWs() {
   };
 }
 
-const PARTY = "bench/servers/party.ts";
+export const PARTY = "bench/servers/party.ts";
 const BARE = "bench/servers/bare.ts";
 const SYNCED = "synced to disk";
 

@@ -7,7 +7,7 @@ const TEXTS = texts(100_000);
 const BLOBS = range(400).map(() => randomBytes(64 * 1024));
 
 /** Gives `work` a sender, and a function that waits until each of `size` readers has n messages. */
-async function inRoom(relay, messages, size, work) {
+export async function inRoom(relay, messages, size, work) {
   const room = randomUUID();
   const readers = range(size).map(() => expecting(messages));
   const members = [await relay.join(room, "0", () => {})];

@@ -6,6 +6,7 @@ import { chartOf } from "./chart.ts";
 import { CONTENDERS, VERSIONS } from "./contenders.ts";
 import { runCost } from "./cost.ts";
 import { runDirect } from "./direct.ts";
+import { runDistant } from "./distant/run.ts";
 import { runGrowth } from "./growth.ts";
 import { runRaces } from "./races.ts";
 import { clientSizes } from "./sizes.ts";
@@ -14,7 +15,7 @@ import { tablesOf } from "./tables.ts";
 function fail(cause) {
   console.error(`${cause}
 Usage: npm run bench -- [--rounds 5] [--only WORD,…] [--json FILE] [--chart FILE.svg] [--released]
---only picks work by words of its title, such as burst, lone, backlog, direct, size or cost.
+--only picks work by words of its title, such as burst, lone, distant, backlog, direct, size or cost.
 --released races only the previous release and the bare object.`);
   process.exit(2);
 }
@@ -41,6 +42,7 @@ const results = {
   machine: `${cpus().length} x ${cpus()[0]?.model}, ${process.platform}, Node ${process.version}`,
   rounds,
   races: await runRaces(contenders, rounds, wanted),
+  distant: !options.released && wanted("distant") ? await runDistant(rounds) : [],
   growth: await runGrowth(rounds, wanted),
   direct: options.released ? "" : await runDirect(rounds, wanted),
   sizes: wanted("sizes") ? clientSizes() : {},

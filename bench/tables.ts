@@ -39,9 +39,16 @@ const METERS = {
   rows: "Rows written",
 };
 
-export const tablesOf = ({ races, growth, sizes, cost }, contenders) =>
+export const tablesOf = ({ races, distant, growth, sizes, cost }, contenders) =>
   [
     racesTable(races, contenders),
+    table(
+      ["Over an 80 ms round trip, ms", "Signalbox", "Beside", "Its time", "Ratio"],
+      distant.map(({ title, results }) => {
+        const [[, ours], [name, theirs]] = Object.entries(results);
+        return [title, cell(ours), name, cell(theirs), (ours.median / theirs.median).toFixed(2)];
+      }),
+    ),
     table(
       ["Work", "Result"],
       growth.map(({ title, unit, results }) => [

@@ -25,6 +25,8 @@ const FINDERS = {
   coturn: () => findProgram("turnserver"),
   "nats-server": () => findProgram("nats-server"),
   mosquitto: () => findProgram("mosquitto"),
+  vde2: () => findProgram("wirefilter"),
+  iproute2: () => findProgram("ip"),
 };
 
 function installPrograms(wanted) {
@@ -44,7 +46,9 @@ function installPrograms(wanted) {
 installPackages(".");
 if (process.argv.includes("--bench")) {
   installPackages("bench");
-  installPrograms(["chromium", "nats-server", "mosquitto"]);
+  installPackages("test/dialects/published", "--ignore-scripts");
+  const link = process.platform === "linux" ? ["vde2", "iproute2"] : [];
+  installPrograms(["chromium", "nats-server", "mosquitto", ...link]);
 }
 if (process.argv.includes("--test-tools")) {
   installPackages("test/dialects/published", "--ignore-scripts");

@@ -1,11 +1,16 @@
 // PartyServer as its README shows it, with hibernation on.
 import { routePartykitRequest, Server } from "partyserver";
 
+/** What an app would have kept. It is in memory, so that PartyServer pays for no storage. */
+const HISTORY = Array.from({ length: 50 }, (_, n) => `${n} `.repeat(256).slice(0, 256));
+
 export class Relay extends Server {
   static options = { hibernate: true };
 
   onConnect(connection, { request }) {
-    if (new URL(request.url).searchParams.has("greet")) connection.send("hello");
+    const greet = new URL(request.url).searchParams.get("greet");
+    if (greet === "history") for (const text of HISTORY) connection.send(text);
+    else if (greet) connection.send("hello");
   }
 
   onMessage(connection, message) {

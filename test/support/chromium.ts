@@ -6,7 +6,8 @@ import { buildSync } from "esbuild";
 import { chromium } from "playwright-core";
 import { findChromium } from "../../scripts/programs.mjs";
 
-export const launchChromium = () =>
+/** `host` is an address in a network namespace of our own, which it may reach too. */
+export const launchChromium = (host = "localhost") =>
   chromium.launch({
     executablePath: findChromium(),
     ignoreDefaultArgs: ["--disable-back-forward-cache"],
@@ -17,7 +18,7 @@ export const launchChromium = () =>
       "--use-fake-ui-for-media-stream",
       "--disable-quic",
       // Whatever a page or the browser itself asks for, only loopback is ever reached.
-      "--host-resolver-rules=MAP insecure.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+      `--host-resolver-rules=MAP insecure.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE ${host}`,
     ],
   });
 

@@ -51,7 +51,7 @@ const bindings = {
 /** `worker` replaces Miniflare's options for the Worker, such as its bindings. */
 export async function startServer(
   vars = {},
-  { entry = "test/support/counting-worker.ts", folder, worker } = {},
+  { entry = "test/support/counting-worker.ts", folder, worker, host = "127.0.0.1" } = {},
 ) {
   const storage = folder ?? temporaryFolder();
   const logs = [];
@@ -77,14 +77,14 @@ export async function startServer(
           // No test may hand a browser the public STUN server.
           bindings: { STUN_URLS: "", ...newVars },
           // Straight into workerd, with no proxy between that would smooth over a broken socket.
-          unsafeDirectSockets: [{ host: "127.0.0.1", port: server.port }],
+          unsafeDirectSockets: [{ host, port: server.port }],
           ...bindings,
           ...worker,
         }),
       );
       server.port = Number((await miniflare.unsafeGetDirectURL()).port);
-      server.url = `http://127.0.0.1:${server.port}`;
-      server.ws = `ws://127.0.0.1:${server.port}`;
+      server.url = `http://${host}:${server.port}`;
+      server.ws = `ws://${host}:${server.port}`;
     },
     /** Miniflare ends workerd with SIGKILL, so this is a crash. */
     async stop() {
