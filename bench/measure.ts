@@ -9,6 +9,10 @@ export const range = (length) => [...Array(length).keys()];
 /** Distinct texts of 256 bytes. Buffer makes them flat strings, as an app's would be. */
 export const texts = (count) => range(count).map((n) => Buffer.alloc(256, `${n} `).toString());
 
+/** Whether `--only` picks a title. */
+export const wantedBy = (words) => (title) =>
+  words.some((word) => title.toLowerCase().includes(word.trim()));
+
 export function quantile(values, q) {
   const sorted = values.toSorted((a, b) => a - b);
   const at = (sorted.length - 1) * q;

@@ -8,6 +8,7 @@ import { runCost } from "./cost.ts";
 import { runDirect } from "./direct.ts";
 import { runDistant } from "./distant/run.ts";
 import { runGrowth } from "./growth.ts";
+import { wantedBy } from "./measure.ts";
 import { runRaces } from "./races.ts";
 import { clientSizes } from "./sizes.ts";
 import { tablesOf } from "./tables.ts";
@@ -35,14 +36,15 @@ const { only = "", json, chart, ...options } = readOptions();
 const rounds = Number(options.rounds ?? 5);
 if (!(Number.isInteger(rounds) && rounds > 0)) fail("--rounds must be a whole number above 0");
 const words = only.toLowerCase().match(/[^,\s][^,]*/g) ?? [""];
-const wanted = (title) => words.some((word) => title.toLowerCase().includes(word.trim()));
+const wanted = wantedBy(words);
+const isDistant = !options.released && words.some((word) => !word || word.startsWith("distant"));
 
 const contenders = options.released ? VERSIONS : CONTENDERS;
 const results = {
   machine: `${cpus().length} x ${cpus()[0]?.model}, ${process.platform}, Node ${process.version}`,
   rounds,
   races: await runRaces(contenders, rounds, wanted),
-  distant: !options.released && wanted("distant") ? await runDistant(rounds) : [],
+  distant: isDistant ? await runDistant(rounds, words) : [],
   growth: await runGrowth(rounds, wanted),
   direct: options.released ? "" : await runDirect(rounds, wanted),
   sizes: wanted("sizes") ? clientSizes() : {},

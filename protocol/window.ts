@@ -13,6 +13,12 @@ export const MIN_PART_BYTES = 8192;
 /** The window is what the link carries in this time: a long round trip, and a short queue. */
 const WINDOW_MS = 1200;
 
+/**
+ * The server passes a packet on once it has all of it. So while TCP is gathering speed, packets and their
+ * batches are small beside what the connection has carried, and the reader's link gathers speed alongside.
+ */
+export const sizeAfter = (carried: number): number => Math.max(12_000, carried / 4);
+
 /** `bytes` went out from `begunAt` until the probe did, and with them, `ahead` were unconfirmed. */
 type Probe = [tag: number, at: number, begunAt: number, bytes: number, ahead: number];
 

@@ -3,11 +3,11 @@ import { randomBytes, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { joinRoom, openFeed, openRoom } from "../../client/index.ts";
 import { relayObjectAt, signalboxAt } from "../contenders.ts";
-import { expecting, interleave, quantile, range, texts, timed } from "../measure.ts";
+import { expecting, interleave, quantile, range, texts, timed, wantedBy } from "../measure.ts";
 import { inRoom } from "../races.ts";
 import { raceSetUps } from "./set-ups.ts";
 
-const { servers, rounds } = JSON.parse(process.argv[2]);
+const { servers, rounds, words } = JSON.parse(process.argv[2]);
 const [ours, theirs] = [signalboxAt(servers.signalbox), relayObjectAt(servers.party)];
 const HISTORY = texts(50);
 
@@ -43,8 +43,8 @@ function afterPause(relay) {
   });
 }
 
-function burst(relay) {
-  const messages = texts(5000);
+function burst(relay, count) {
+  const messages = texts(count);
   return inRoom(relay, messages, 1, (sender, arrival) =>
     timed(() => {
       for (const message of messages) sender.send(message);
@@ -79,15 +79,17 @@ const both = (work) => [() => work(ours), () => work(theirs)];
 const RACES = {
   "50 stored messages a second, one way": both(steady),
   "1 MB after a pause of 3 s": both(afterPause),
-  "A burst of 5,000 on a new link": both(burst),
+  "A burst of 5,000 on a new link": both((relay) => burst(relay, 5000)),
+  "A burst of 50,000 on a new link": both((relay) => burst(relay, 50_000)),
   "A join with the last 50 entries": [() => ourHistory(openRoom), theirHistory],
   "The same, after `await joinRoom`": [() => ourHistory(joinRoom), theirHistory],
 };
 
+const wanted = (title) => wantedBy(words)(`distant ${title}`);
 const rows = [];
-for (const [title, works] of Object.entries(RACES)) {
+for (const [title, works] of Object.entries(RACES).filter(([title]) => wanted(title))) {
   const [Signalbox, party] = works.map((work) => async () => ({ ms: await work() }));
   rows.push(...(await interleave(title, { Signalbox, "PartyServer, tuned": party }, rounds)));
 }
-rows.push(...(await raceSetUps(servers, rounds)));
+if (wanted("WebRTC")) rows.push(...(await raceSetUps(servers, rounds)));
 process.send(rows);

@@ -11,13 +11,13 @@ function resultOf(start, side, ...args) {
   });
 }
 
-export async function runDistant(rounds) {
+export async function runDistant(rounds, words) {
   if (process.platform !== "linux" || process.getuid() !== 0) {
     console.error("The distant races are left out: their network namespaces need Linux and root");
     return [];
   }
   return withLink(async (start) => {
     const servers = await resultOf(start, "servers");
-    return resultOf(start, "clients", JSON.stringify({ servers, rounds }));
+    return resultOf(start, "clients", JSON.stringify({ servers, rounds, words }));
   });
 }

@@ -22,6 +22,8 @@ export interface Session {
   readonly assembler: Assembler;
   /** The packets that wait for the window. Meanwhile, messages are better gathered into larger batches. */
   readonly queue: Bytes[];
+  /** The bytes of the messages that it has been given. */
+  carried: number;
   /** Set while the server wants no frames. */
   pause: Timer;
   /** Messages keep their order. Other frames go ahead of those that are large. */
@@ -147,6 +149,7 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     transport,
     assembler,
     queue,
+    carried: 0,
     pause: undefined,
 
     send(frames) {
@@ -157,6 +160,7 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
         session.send(messages);
         return;
       }
+      session.carried += size;
       if (size) queue.push(encodeValue(frames));
       else write(...frames);
       pump();

@@ -10,6 +10,7 @@ import {
   type ServerFrame,
   type Stored,
 } from "../../protocol/frames.ts";
+import { sizeAfter } from "../../protocol/window.ts";
 import { type Deferred, deferred, type Timer } from "../events.ts";
 import { lastOf, now } from "../host.ts";
 import { fromBody } from "../service.ts";
@@ -115,6 +116,8 @@ export function checkStored(stored: Stored | undefined, index?: number): void {
 export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost): Outbox {
   const producers = new Map<string, Producer>();
   let gathering: Timer;
+  /** The bytes of messages since the connection began. */
+  let added = 0;
 
   function release(producer: Producer): void {
     producer.queue = batchesOf(producer);
@@ -158,11 +161,14 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
       }
       const before = writer.size && weightOf(writer);
       writer.add(data, label.bytes, outbox.limits.message);
-      outbox.bytes += weightOf(writer) - before;
+      const more = weightOf(writer) - before;
+      outbox.bytes += more;
+      added += more;
       schedule();
     },
 
-    isFull: ({ size, count }) => size + count * MESSAGE_CHARGE >= outbox.limits.batch,
+    isFull: ({ size, count }) =>
+      size + count * MESSAGE_CHARGE >= outbox.limits.batch || size > sizeAfter(added),
 
     add(to, data, label) {
       const key = keyOf(to);
@@ -244,6 +250,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
     },
 
     rewind() {
+      added = 0;
       for (const producer of producers.values()) {
         release(producer);
         producer.sent = 0;

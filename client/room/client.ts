@@ -11,6 +11,7 @@ import {
   type Welcome,
 } from "../../protocol/frames.ts";
 import { checkName, roomPath } from "../../protocol/names.ts";
+import { sizeAfter } from "../../protocol/window.ts";
 import { type Connection, createConnection } from "../connection/connection.ts";
 import type { Ending } from "../connection/transport.ts";
 import { afterPromises, errorChannel, Listeners, quiet, type Subscribe } from "../events.ts";
@@ -124,7 +125,8 @@ export function createClient(base: string | URL, name: string, options: ClientOp
         for (const frame of (!mustWait() && part.take?.(all)) || []) {
           if ("batch" in frame) size += frame.batch.length + FRAME_BYTES;
           if ("ranges" in frame) size += frame.ranges.length * RANGE_BYTES;
-          if (packet.push(frame) < MAX_ITEMS && size < PACKET_BYTES) continue;
+          const most = Math.min(PACKET_BYTES, sizeAfter(session.carried));
+          if (packet.push(frame) < MAX_ITEMS && size < most) continue;
           session.send(packet);
           [packet, size] = [[], 0];
           if (mustWait()) break;
