@@ -4,8 +4,12 @@ import { gzipSync } from "node:zlib";
 import { buildSync } from "esbuild";
 
 const PARTS = {
+  "signalbox/lite: mkMailbox, flush, the connector":
+    'export { flush, HandshakeserverConnector, mkMailbox } from "./lite.ts";',
   "joinRoom, mkMailbox": 'export { joinRoom, mkMailbox } from "./index.ts";',
   "joinRoom, mkMailbox, openFeed": 'export { joinRoom, mkMailbox, openFeed } from "./index.ts";',
+  "openRoom, storedOutbox":
+    'export { openRoom } from "./index.ts"; export { storedOutbox } from "./offline/index.ts";',
   HandshakeserverConnector: 'export { HandshakeserverConnector } from "./index.ts";',
   "joinRoom, connectPeer":
     'export { joinRoom } from "./index.ts"; export { connectPeer } from "./webrtc/index.ts";',

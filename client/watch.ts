@@ -34,7 +34,7 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
   let timer: Timer;
   /** Each step has its number, so that one which was overtaken does nothing more. */
   let step = 0;
-  let [size, failures] = [0, 0];
+  let [size, failures, overloads] = [0, 0, 0];
   /** Rises with each silence in a row, since a large value on a slow link looks like that. */
   let patience = 1;
 
@@ -64,7 +64,7 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
     const left = readsLeft ?? (choice.socketsKeepDying ? READS_BETWEEN_TRIES : 0);
     timer = setTimeout(
       left ? () => readInstead(ending, left - 1) : connect,
-      backoffMs(failures++, error),
+      backoffMs(error?.code === "overloaded" ? overloads++ : failures++, error),
     );
   }
 
@@ -81,7 +81,7 @@ export function watchSlot({ url, options, read, value, refused }: SlotWatch): Un
         patience,
         failed: (_, ending) => readInstead(ending),
         heard(data, isText) {
-          if (!data) failures = 0;
+          if (!data) failures = overloads = 0;
           else if (!isText) value(data);
           else if (fromUtf8(data) === SLOT_EMPTY) value(undefined);
         },

@@ -14,10 +14,10 @@ export const MIN_PART_BYTES = 8192;
 const WINDOW_MS = 1200;
 
 /**
- * The server passes a packet on once it has all of it. So while TCP is gathering speed, packets and their
- * batches are small beside what the connection has carried, and the reader's link gathers speed alongside.
+ * The server passes a batch on once it has all of its packet. So one of this size ends a packet, and a
+ * connection's first are no larger. While TCP gathers speed, the reader's link then does so alongside.
  */
-export const sizeAfter = (carried: number): number => Math.max(12_000, carried / 4);
+export const FIRST_BATCH_BYTES = 12_000;
 
 /** `bytes` went out from `begunAt` until the probe did, and with them, `ahead` were unconfirmed. */
 type Probe = [tag: number, at: number, begunAt: number, bytes: number, ahead: number];

@@ -39,7 +39,7 @@ export interface ConnectionEvents {
 export interface Connection {
   /** Set from the welcome on. */
   session?: Session | undefined;
-  /** Those of the latest attempt, whose `token` is text. */
+  /** Those of the latest attempt. Once it has its `token`, that is text. */
   options?: ServiceOptions;
   openTransport: OpenTransport;
   /** Begins an attempt now, in place of whatever there is. */
@@ -56,7 +56,9 @@ export function createConnection(
   /** Also while it is opening. */
   let session: Session | undefined;
   let timer: Timer;
-  let [stops, attempts, failures, expiredTokens] = [0, 0, 0, 0];
+  let [stops, attempts, expiredTokens] = [0, 0, 0];
+  /** Counted apart, so that an outage does not lengthen the wait after one `overloaded`. */
+  let [failures, overloads] = [0, 0];
   /** Rises with each silence in a row, since a slow link can look like that. */
   let patience = 1;
 
@@ -80,7 +82,10 @@ export function createConnection(
       expiredTokens++ < TOKEN_TRIES;
     if (ending?.silent && patience < MAX_PATIENCE) patience++;
     stop();
-    timer = setTimeout(dial, backoffMs(failures++, error));
+    timer = setTimeout(
+      dial,
+      backoffMs(error.code === "overloaded" ? overloads++ : failures++, error),
+    );
     events.down(error, !isRenewable && !isPassing(error), ending);
   }
 
@@ -95,7 +100,7 @@ export function createConnection(
       expiredTokens = 0;
     } else {
       // Only what gets through after the welcome shows the server to be well.
-      failures = 0;
+      failures = overloads = 0;
     }
     if (frame) events.frame(frame);
     // A heartbeat's answer has come in time, so the link is not a slow one.
@@ -105,6 +110,7 @@ export function createConnection(
   async function dial(): Promise<void> {
     stop();
     const own = stops;
+    connection.options ??= service.options;
     failAfter(3 * HEARTBEAT_MS);
     try {
       const options = { ...service.options, token: await tokenOf(service.options) };

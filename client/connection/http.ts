@@ -15,9 +15,6 @@ const LINGER_MS = 5000;
 
 type Opened = { session: string; packets: Bytes[] };
 
-const packetsOf = (answer: HttpAnswer): Bytes[] =>
-  Array.isArray(answer) ? answer : answer.packets;
-
 /** As many packets as make one upload, and at least one. */
 function takeUpload(queue: Bytes[], most: number): Bytes[] {
   let size = 0;
@@ -65,8 +62,9 @@ export function httpTransport(plan: HttpPlan): Transport {
   }
 
   function hearInOrder(answer: HttpAnswer): void {
-    if (Array.isArray(answer)) hear(answer);
-    else early.set(answer.n, answer.packets);
+    // Our hello names "replies", so only an empty answer has no number.
+    if ("n" in answer) early.set(answer.n, answer.packets);
+    else hear([]);
     for (let packets = early.get(next); packets; packets = early.get(next)) {
       early.delete(next++);
       hear(packets);
@@ -88,7 +86,7 @@ export function httpTransport(plan: HttpPlan): Transport {
       const body = encodeValue({ session, n });
       const alone = (): Promise<HttpAnswer> => post("poll", { body, waitMs: POLL_WAIT_MS });
       const answer = await sharePoll(plan, { session, n, busy, interrupt }, alone);
-      const packets = packetsOf(answer);
+      const packets = "n" in answer ? answer.packets : [];
       // The echo of an interruption is not work.
       busy = packets.some(({ length }) => length > interruption.length);
       if (!packets.length) plan.heard();

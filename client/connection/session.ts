@@ -22,8 +22,6 @@ export interface Session {
   readonly assembler: Assembler;
   /** The packets that wait for the window. Meanwhile, messages are better gathered into larger batches. */
   readonly queue: Bytes[];
-  /** The bytes of the messages that it has been given. */
-  carried: number;
   /** Set while the server wants no frames. */
   pause: Timer;
   /** Messages keep their order. Other frames go ahead of those that are large. */
@@ -39,6 +37,9 @@ const PROBE: ClientFrame = { type: "probe", tag: 0 };
 /** A proxy may pass heartbeats and nothing else. So after this many of them alone, the server is probed. */
 const BEATS_BEFORE_PROBE = 4;
 
+/** The answers that frames get. One that has a number is answered with that number. */
+const ANSWERS: Record<string, string> = { ack: "acked", probe: "echo" };
+
 const isMessage = (frame: ClientFrame): frame is ClientFrame & { batch: Bytes } => "batch" in frame;
 
 export function openSession(open: OpenTransport, plan: SessionPlan): Session {
@@ -48,7 +49,8 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
   /** The welcome says how many. */
   let framesPerSecond = 0;
   let freeAt = -Infinity;
-  let unanswered = 0;
+  /** The answers that are awaited, oldest first. */
+  const unanswered: (string | number)[] = [];
   let overdue: Timer;
   let idleBeats = 0;
   let closed = false;
@@ -78,7 +80,7 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
 
   function awaitAnswers(afresh?: boolean, beats = 2.5): void {
     if (afresh) overdue = void clearTimeout(overdue);
-    if (closed || !(unanswered || queue[0])) return;
+    if (closed || !(unanswered[0] || queue[0])) return;
     overdue ??= setTimeout(
       () => plan.failed(unreachable(), { livedMs: 0, silent: true }),
       beats * plan.patience * heartbeatOf(plan.options),
@@ -94,14 +96,18 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     }, ms);
   }
 
+  function settle({ type, n, tag }: { type: string; n?: number; tag?: number }): void {
+    if (n && n !== unanswered.find(Number.isInteger)) throw messageLost();
+    const place = tag ? -1 : unanswered.indexOf(n || type);
+    if (place >= 0) unanswered.splice(place, 1);
+    // Only the oldest's answer gives more time, or steady traffic would hide one that is lost.
+    // So does the window's echo, since what is ahead is getting on.
+    if (!place || (tag && type === "echo")) awaitAnswers(true);
+  }
+
   function take(frame: ServerFrame): void {
-    const { type, n, tag } = frame as { type: string; n?: number; tag?: number };
     if (closed) return;
-    if (n || type === "acked" || type === "echo") {
-      // Other echoes show no more than that the server is at work.
-      if (unanswered && !tag) unanswered--;
-      awaitAnswers(true);
-    }
+    settle(frame);
     if (frame.type === "part") {
       const packet = assembler.add(frame);
       if (packet) hear(packet);
@@ -115,7 +121,7 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
       pauseFor(frame.ms);
     } else {
       if (frame.type === "welcome") framesPerSecond = frame.limits.frames;
-      else if (!framesPerSecond && type !== "error") throw messageLost();
+      else if (!framesPerSecond && frame.type !== "error") throw messageLost();
       plan.heard(frame);
     }
   }
@@ -124,7 +130,7 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     if (closed) return;
     idleBeats = packet ? 0 : idleBeats + 1;
     if (idleBeats === BEATS_BEFORE_PROBE && !transport.window) {
-      unanswered++;
+      unanswered.push("echo");
       awaitAnswers(false, 1.5);
       write(PROBE);
     }
@@ -149,7 +155,6 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     transport,
     assembler,
     queue,
-    carried: 0,
     pause: undefined,
 
     send(frames) {
@@ -160,7 +165,6 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
         session.send(messages);
         return;
       }
-      session.carried += size;
       if (size) queue.push(encodeValue(frames));
       else write(...frames);
       pump();
@@ -170,7 +174,8 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     },
 
     expect(frames) {
-      for (const { type } of frames) if (/^(send|publish|ack|probe)$/.test(type)) unanswered++;
+      for (const { type, n = ANSWERS[type] } of frames as { type: string; n?: number }[])
+        if (n) unanswered.push(n);
       awaitAnswers();
     },
 

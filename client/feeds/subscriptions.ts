@@ -131,7 +131,7 @@ function addSubscriptions(client: RoomClient): (reading: Reading) => Unsubscribe
   return (reading) => {
     const tag = ++tags;
     const { session } = client.connection;
-    const isDelayed = !session || !!session.pause || client.holds > 0;
+    const isDelayed = !session || !!session.pause || !!client.isHeld;
     subscriptions.set(tag, { reading, since: now(), isDelayed, position: reading.after });
     announce(tag);
     return () => {

@@ -1,8 +1,8 @@
 import { randomId } from "../../protocol/bytes.ts";
 import { coded, SignalboxError } from "../../protocol/errors.ts";
 import { errorChannel, Listeners, quiet, reported, type Subscribe } from "../events.ts";
-import { attached } from "../host.ts";
 import { Incoming } from "../incoming.ts";
+import { gapsBehind } from "../room/gaps.ts";
 import { sendAfterClose, type TxLike } from "../tx.ts";
 import { makeBudget } from "./budget.ts";
 import {
@@ -175,7 +175,7 @@ export function openFiles(tx: TxLike & { onGap?: Subscribe<[gap: never]> }): Fil
   }
 
   // A channel's gap is that of a whole mailbox, whose other readers must still hear of it.
-  const onGap = attached<Subscribe<[]>>(tx, "gaps") ?? tx.onGap?.bind(tx);
+  const onGap = gapsBehind(tx) ?? tx.onGap?.bind(tx);
   const subscriptions = [
     tx.onMessage(take),
     tx.onClose?.((reason) => end(ending("closed", reason))),

@@ -10,7 +10,7 @@ import {
   type ServerFrame,
   type Stored,
 } from "../../protocol/frames.ts";
-import { sizeAfter } from "../../protocol/window.ts";
+import { FIRST_BATCH_BYTES } from "../../protocol/window.ts";
 import { type Deferred, deferred, type Timer } from "../events.ts";
 import { lastOf, now } from "../host.ts";
 import { fromBody } from "../service.ts";
@@ -168,7 +168,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
     },
 
     isFull: ({ size, count }) =>
-      size + count * MESSAGE_CHARGE >= outbox.limits.batch || size > sizeAfter(added),
+      size + count * MESSAGE_CHARGE >= outbox.limits.batch || size > FIRST_BATCH_BYTES + added / 4,
 
     add(to, data, label) {
       const key = keyOf(to);

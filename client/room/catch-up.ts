@@ -1,9 +1,9 @@
 /** The part that finds out when the mail that was waiting has come. One question is out at a time. */
 import { type Deferred, deferred } from "../events.ts";
 import type { RoomClient } from "./client.ts";
-import { onceFor } from "./internals.ts";
 
-function addCatchUp(client: RoomClient): () => Promise<void> {
+/** Gives a function that resolves when all the mail that waits for us then has come. */
+export function addCatchUp(client: RoomClient): () => Promise<void> {
   /** Those whom the question that is out will answer, and those who came after it. */
   let [asked, next]: (Deferred | undefined)[] = [];
   let tag = 0;
@@ -30,7 +30,3 @@ function addCatchUp(client: RoomClient): () => Promise<void> {
   });
   return wait;
 }
-
-/** Resolves when all the mail that waits for us now has come. */
-export const caughtUp = (client: RoomClient): Promise<void> =>
-  onceFor(client, "catch-up", addCatchUp)();

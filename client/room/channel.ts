@@ -80,5 +80,5 @@ export function openChannel(client: RoomClient, peerId: string, name?: string): 
     if (endpoint.closed) throw sendAfterClose();
     return client.send(peer, data, label, options?.live);
   };
-  return attach(Object.assign(endpoint, { send }), "gaps", client.mail.gapWatchers.add);
+  return attach(Object.assign(endpoint, { send }), "client", client);
 }

@@ -11,7 +11,7 @@ import {
   type Welcome,
 } from "../../protocol/frames.ts";
 import { checkName, roomPath } from "../../protocol/names.ts";
-import { sizeAfter } from "../../protocol/window.ts";
+import { FIRST_BATCH_BYTES } from "../../protocol/window.ts";
 import { type Connection, createConnection } from "../connection/connection.ts";
 import type { Ending } from "../connection/transport.ts";
 import { afterPromises, errorChannel, Listeners, quiet, type Subscribe } from "../events.ts";
@@ -44,8 +44,8 @@ export interface RoomClient {
   isJoining?: boolean;
   /** After `close`, until the last acknowledgements are with the server. */
   left?: Promise<unknown>;
-  /** Nothing is sent while this is above 0. */
-  holds: number;
+  /** Only acknowledgements go out, until the server has admitted another token. */
+  isHeld?: boolean;
   readonly connection: Connection;
   readonly outbox: Outbox;
   readonly mail: Mail;
@@ -77,6 +77,10 @@ const RANGE_BYTES = 32;
 const MAX_BUFFERED_BYTES = 256 << 20;
 const SENT = /* @__PURE__ */ Promise.resolve();
 
+/** How much of a packet a batch takes up. */
+const spaceFor = ({ length }: Uint8Array): number =>
+  length > FIRST_BATCH_BYTES ? PACKET_BYTES : length + FRAME_BYTES;
+
 export const roomClosed = (): SignalboxError =>
   new SignalboxError(
     "closed",
@@ -86,7 +90,7 @@ export const roomClosed = (): SignalboxError =>
 /** It does nothing until its connection is dialled. Throws for an argument that is wrong. */
 export function createClient(base: string | URL, name: string, options: ClientOptions): RoomClient {
   requireRandom();
-  const service = { url: baseUrl(base), options };
+  const service: Service = { url: baseUrl(base), options };
   const url = service.url + roomPath(name);
   const { id, user, secret = id ? undefined : randomId() } = options;
   const { maxBufferedBytes: maxBytes = MAX_BUFFERED_BYTES } = options;
@@ -116,17 +120,16 @@ export function createClient(base: string | URL, name: string, options: ClientOp
     const { session } = connection;
     // Live messages are for those connected now, which we are not.
     if (!client.isUp) Array.from(live.take());
-    if (session && !client.holds && (all || !session.pause)) {
+    if (session && (all || !session.pause)) {
       let packet: ClientFrame[] = [];
       let size = 0;
-      for (const part of client.parts) {
+      for (const part of client.isHeld ? [mail] : client.parts) {
         const mustWait = (): unknown =>
           !all && (part === live || part === outbox) && (session.pause || session.queue[0]);
         for (const frame of (!mustWait() && part.take?.(all)) || []) {
-          if ("batch" in frame) size += frame.batch.length + FRAME_BYTES;
+          if ("batch" in frame) size += spaceFor(frame.batch);
           if ("ranges" in frame) size += frame.ranges.length * RANGE_BYTES;
-          const most = Math.min(PACKET_BYTES, sizeAfter(session.carried));
-          if (packet.push(frame) < MAX_ITEMS && size < most) continue;
+          if (packet.push(frame) < MAX_ITEMS && size < PACKET_BYTES) continue;
           session.send(packet);
           [packet, size] = [[], 0];
           if (mustWait()) break;
@@ -141,15 +144,16 @@ export function createClient(base: string | URL, name: string, options: ClientOp
     if (client.closed) return;
     if (frame.type === "welcome") {
       client.welcome = frame;
+      service.ice = frame.ice;
       ahead = frame.now - now();
       outbox.limits = frame.limits;
       for (const part of client.parts) if (!(frame.early && part.wentEarly)) part.rewind?.();
     }
-    for (const part of client.parts) part.receive?.(frame);
-    if (!client.isUp && connection.session) {
-      client.isUp = true;
-      client.ups.emit();
-    }
+    const isBack = !client.isUp && connection.session;
+    if (isBack) client.isUp = true;
+    // A listener may close the room.
+    for (const part of client.parts) if (!client.closed) part.receive?.(frame);
+    if (isBack && !client.closed) client.ups.emit();
     schedule();
   }
 
@@ -210,7 +214,6 @@ export function createClient(base: string | URL, name: string, options: ClientOp
     service,
     url,
     identity: { id, secret, user, client: randomId() },
-    holds: 0,
     connection,
     outbox,
     mail,

@@ -58,7 +58,8 @@ export function addFallback(client: RoomClient, room: string): TransportChoice {
       socket = openImpatiently(
         {
           ...plan,
-          openMs: STALL_MS,
+          // A socket that takes over from polls may take as long as its trial could.
+          openMs: retiring ? HEARTBEAT_MS : STALL_MS,
           // Renewing a session that is not there changes nothing.
           queue: () => request(`${url}/renew`, plan.options, { method: "POST", body }),
           failed: (error, ending) =>

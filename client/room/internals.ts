@@ -10,14 +10,14 @@ export interface RoomInternals {
 
 export const internalsOf = (room: object): RoomInternals | undefined => attached(room, "internals");
 
-/** A part that is plugged in when it is first needed. */
-export function onceFor<Value>(
-  client: RoomClient,
+/** What is added to a client or a room when it is first needed, such as a part. */
+export function onceFor<Owner extends object, Value>(
+  owner: Owner,
   name: string,
-  add: (client: RoomClient) => Value,
+  add: (owner: Owner) => Value,
 ): Value {
-  const value = attached<Value>(client, name) ?? add(client);
-  attach(client, name, value);
+  const value = attached<Value>(owner, name) ?? add(owner);
+  attach(owner, name, value);
   return value;
 }
 

@@ -26,9 +26,6 @@ function start(url: string | URL, given: string, options: JoinOptions): [RoomCli
   const choice = addFallback(client, name);
   const setToken = addRenewal(client);
   holdBackByLabel(client.outbox);
-  client.ups.add(() => {
-    client.service.ice = client.welcome?.ice;
-  });
   if (options.outbox) {
     const plugIn = attached<(client: RoomClient, options: JoinOptions) => void>(
       options.outbox,
@@ -45,11 +42,9 @@ function start(url: string | URL, given: string, options: JoinOptions): [RoomCli
   const own: Omit<Room, keyof Endpoint> = {
     ...presence,
     get id() {
-      return client.welcome?.id ?? options.id?.normalize() ?? "";
+      return client.welcome?.id ?? client.identity.id?.normalize() ?? "";
     },
-    get user() {
-      return options.user?.normalize();
-    },
+    user: options.user?.normalize(),
     get peers() {
       return peers();
     },

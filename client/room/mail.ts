@@ -15,8 +15,6 @@ type Message = [...MessageArgs, route: string, isPlain: boolean, life: string | 
 
 export interface Mail extends Part {
   readonly reader: Reader;
-  /** For parts of the library that recover from a gap. They do not count as the app being told. */
-  readonly gapWatchers: Listeners;
   /** Every message up to this number has been handled. */
   deliveredUpTo(): number;
   listen(route: string, listener: (...args: MessageArgs) => unknown): Unsubscribe;
@@ -50,7 +48,7 @@ export function createMail(
   /** A listener has just been added, and older mail must reach it before any newer. */
   let releasing = false;
   const gaps: [Gap, life: string | undefined][] = [];
-  const [gapListeners, gapWatchers] = [new Listeners<[Gap]>(report), new Listeners()];
+  const gapListeners = new Listeners<[Gap]>(report);
   /** Version 0.2 does not say which numbers it skips. */
   let serverSkips: boolean | undefined;
   let closed = false;
@@ -79,7 +77,6 @@ export function createMail(
 
   function addGap(gap: Gap): void {
     gaps.push([gap, reader.life]);
-    gapWatchers.emit();
     if (gapListeners.size) tellGaps();
     // An app that reads mail but has no `onGap` is told even if no newer message ever comes.
     else setTimeout(() => routes.size && tellGaps(), GAP_WAIT_MS);
@@ -114,7 +111,6 @@ export function createMail(
 
   const mail: Mail = {
     reader,
-    gapWatchers,
     release,
 
     deliveredUpTo() {

@@ -37,7 +37,7 @@ export function followPage(client: RoomClient): void {
       }
     }
     const numbers = frames.map(({ n }) => n).join();
-    if (!numbers || numbers === handedOver || !connection.options || client.holds) return;
+    if (!numbers || numbers === handedOver || !connection.options || client.isHeld) return;
     handedOver = numbers;
     const hello = encodeValue({ ...client.identity, attempt });
     const body = encodeValue({ hello, packet: encodeValue(frames) });

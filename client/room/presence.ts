@@ -106,8 +106,8 @@ export function addPresence(client: RoomClient, firstMeta: unknown): Presence {
       for (const { id } of frame.peers) absent.delete(id);
       const grace = GRACE_MS * (client.service.options.timeScale ?? 1);
       for (const [id, { lastSeen }] of absent) left(id, lastSeen, grace);
-      frame.peers.forEach(here);
       sweepIn(frame.due);
+      frame.peers.forEach(here);
     },
     down: pause,
     close: pause,

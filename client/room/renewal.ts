@@ -2,7 +2,7 @@
 import type { SignalboxError } from "../../protocol/errors.ts";
 import type { Renewal } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
-import { deadline, type Timer } from "../events.ts";
+import { deadline, quiet, type Timer } from "../events.ts";
 import { now } from "../host.ts";
 import { isPassing, requestValue, type ServiceOptions, tokenOf } from "../service.ts";
 import { type RoomClient, roomClosed } from "./client.ts";
@@ -21,8 +21,8 @@ export function addRenewal(client: RoomClient): SetToken {
   const { connection, service } = client;
   let expiresAt = Infinity;
   let timer: Timer;
-  /** They take turns, so that the last one asked for is the one that stays. */
-  let latest: Promise<unknown> | undefined;
+  /** The requests take turns, so that the last one asked for is the one that stays. */
+  let latest: Promise<Renewal> | undefined;
 
   function schedule(): void {
     const left = expiresAt - now();
@@ -31,23 +31,30 @@ export function addRenewal(client: RoomClient): SetToken {
     timer = deadline(Math.max(left / 2, left - MARGIN_MS), () => {
       // If this try fails or hangs, the next is at half the time that is left.
       schedule();
-      latest = renew().catch(() => {});
+      quiet(renew());
     });
   }
 
   function apply({ expiresIn = Infinity, readOnly }: Renewal, askedAt: number): void {
     Object.assign(client.welcome as Renewal, { readOnly });
     expiresAt = askedAt + expiresIn;
+    client.isHeld = false;
+    client.schedule();
     schedule();
   }
 
   async function renew(): Promise<void> {
     const { session, options = {} } = connection;
-    const token = await tokenOf(service.options);
+    const asked = service.options;
+    const token = await tokenOf(asked);
+    if (asked !== service.options) return;
     const askedAt = now();
     const init = { method: "POST", body: encodeValue(client.identity) };
-    const renewal = await requestValue<Renewal>(`${client.url}/renew`, { ...options, token }, init);
-    if (client.closed || connection.session !== session) return;
+    latest = Promise.allSettled([latest]).then(() =>
+      requestValue<Renewal>(`${client.url}/renew`, { ...options, token }, init),
+    );
+    const renewal = await latest;
+    if (client.closed || connection.session !== session || asked !== service.options) return;
     options.token = token;
     apply(renewal, askedAt);
   }
@@ -65,10 +72,9 @@ export function addRenewal(client: RoomClient): SetToken {
     // An attempt that is under way has the earlier token.
     if (!connection.session) return connection.options && connection.dial();
     // Nothing that is sent from here on may go under the earlier rights.
-    client.holds++;
+    client.isHeld = true;
     try {
-      latest = Promise.allSettled([latest]).then(renew);
-      await latest;
+      await renew();
     } catch (error) {
       if (!isPassing(error as SignalboxError)) {
         connection.stop(true);
@@ -76,9 +82,6 @@ export function addRenewal(client: RoomClient): SetToken {
         throw error;
       }
       if (!client.closed) connection.dial();
-    } finally {
-      client.holds--;
-      client.schedule();
     }
   };
 }

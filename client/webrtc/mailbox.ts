@@ -1,6 +1,6 @@
 /** A stream's way through the room, and what one stream leaves behind for the next. */
 import { type Deferred, deferred } from "../events.ts";
-import { attach, attached } from "../host.ts";
+import { onceFor } from "../room/internals.ts";
 import type { Channel, Room } from "../room/types.ts";
 import { serviceOf } from "../service.ts";
 import { eventsOf } from "./room-events.ts";
@@ -38,8 +38,7 @@ export function mailboxTo(
   channel: Channel,
   opened: () => void,
 ): PeerMailbox {
-  const unstored = attached<Map<string, Promise<unknown>>>(room, "unstored") ?? new Map();
-  attach(room, "unstored", unstored);
+  const unstored = onceFor(room, "unstored", () => new Map<string, Promise<unknown>>());
   const lane = JSON.stringify([peer, label]);
   const keyOf = (run: string): string => `${serviceOf(room)?.url} ${room.id} ${run}`;
   // Once the peer hears of this run it reads its mailbox for earlier ones, so they must be there.
@@ -50,8 +49,7 @@ export function mailboxTo(
 
   return {
     listen(receive) {
-      const unhandled = attached<Unhandled>(room, "unhandled") ?? new Set();
-      attach(room, "unhandled", unhandled);
+      const unhandled = onceFor(room, "unhandled", (): Unhandled => new Set());
       const inherited = [...unhandled].filter((mail) => mail.lane === lane);
       const takeInherited = (): void => {
         for (const { frame, handled } of inherited.splice(0)) {

@@ -13,7 +13,7 @@ import { sendAfterClose } from "../tx.ts";
 import { MeshStreams, type StreamInfo } from "./mesh-streams.ts";
 import { labelOf, type OpenPeer, openPeer } from "./peer.ts";
 import { Places } from "./places.ts";
-import { eventsOf } from "./room-events.ts";
+import { eventsOf, onUnclaimed } from "./room-events.ts";
 import { MAX_MESSAGE_BYTES } from "./stream/frames.ts";
 import type { PeerOptions, PeerTx } from "./types.ts";
 
@@ -83,7 +83,7 @@ export function joinMesh<Message = Data>(room: Room, options: MeshOptions = {}):
       room,
       id,
       peerOptions,
-      places.for(id, () => connection.dial()),
+      places.for(id, () => connection.dialer.dial()),
     );
     const exclude = streams.include(id, connection.media);
     connections.set(id, connection);
@@ -120,14 +120,15 @@ export function joinMesh<Message = Data>(room: Room, options: MeshOptions = {}):
       (sum, { stream }) => sum + stream.incoming.held,
       0,
     );
-    if (connection.stream.incoming.held && held <= 2 * MAX_MESSAGE_BYTES) connection.hangUp();
+    if (connection.stream.incoming.held && held <= 2 * MAX_MESSAGE_BYTES)
+      connection.dialer.drop("The peer has left");
     else connection.stream.conclude();
     depart(id);
   }
 
   const stops = [
     room.onPresence(({ type, id }) => (type === "leave" ? retire(id) : arrive(id))),
-    eventsOf(room)?.onUnclaimed(labelOf(peerOptions), (id) => {
+    onUnclaimed(room, labelOf(peerOptions), (id) => {
       if (room.peers.has(id) || id === room.id) return;
       connect(id);
       retire(id);

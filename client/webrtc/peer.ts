@@ -27,9 +27,7 @@ export interface OpenPeer {
   tx: PeerTx;
   stream: Stream;
   media: Media;
-  dial(): void;
-  /** Ends the peer connection, and leaves the stream open. */
-  hangUp(): void;
+  dialer: Dialer;
 }
 
 export const labelOf = ({ label = "" }: PeerOptions): string => `signalbox.peer ${label}`;
@@ -183,9 +181,9 @@ export function openPeer(
       const roundTripMs = await roundTrip();
       const candidates =
         dialer.open && dialer.attempt && (await selectedCandidates(dialer.attempt.pc));
-      let { reason } = dialer;
-      if (!room.peers.has(peer)) reason = "The peer is not in the room";
-      else if (place?.isFull()) reason = "The mesh has maxDirect direct peers already";
+      const reason = room.peers.has(peer)
+        ? (place?.refusal() ?? dialer.reason)
+        : "The peer is not in the room";
       return { path, roundTripMs, ...candidates, reason: path === "mailbox" ? reason : undefined };
     },
     sendDatagram(datagram) {
@@ -214,8 +212,7 @@ export function openPeer(
     onError: stream.onError,
     onClose: stream.closes.add,
   };
-  const hangUp = (): void => dialer.drop("The peer has left");
-  return { tx, stream, media, dial: () => dialer.dial(), hangUp };
+  return { tx, stream, media, dialer };
 }
 
 /** A TxLike to one member that is usable at once. Both members make the same call. */

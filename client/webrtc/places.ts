@@ -2,7 +2,8 @@
 export interface Place {
   /** Takes a place, if there is one. After a no, the peer is dialled when there is. */
   claim(): boolean;
-  isFull(): boolean;
+  /** Why it has no place, while it waits for one. */
+  refusal(): string | undefined;
   /** The peer has no place for us. */
   release(): void;
 }
@@ -26,7 +27,8 @@ export class Places {
         else this.#waiting.set(id, dial);
         return this.#taken.has(id);
       },
-      isFull: () => this.#waiting.has(id),
+      refusal: () =>
+        this.#waiting.has(id) ? "The mesh has maxDirect direct peers already" : undefined,
       release: () => this.#release(id),
     };
   }

@@ -1,10 +1,11 @@
 /** What peer connections need to know of their room, beyond what an app is told. */
 import type { SignalboxError } from "../../protocol/errors.ts";
 import { Listeners, type Subscribe, type Unsubscribe } from "../events.ts";
-import { caughtUp } from "../room/catch-up.ts";
+import { addCatchUp } from "../room/catch-up.ts";
 import type { RoomClient } from "../room/client.ts";
 import { internalsOf, onceFor } from "../room/internals.ts";
 import { routeOf } from "../room/mail.ts";
+import type { Part } from "../room/part.ts";
 import type { Room } from "../room/types.ts";
 
 export interface RoomEvents {
@@ -14,28 +15,21 @@ export interface RoomEvents {
   onClosing: Subscribe<[reason?: SignalboxError]>;
   /** The room has changed its transport. It was up all along, but a live message may have been lost. */
   onMove: Subscribe<[]>;
-  /** Tells of each sender whose mail on this label has no listener. */
-  onUnclaimed(label: string, listener: (from: string) => void): Unsubscribe;
 }
 
 function addRoomEvents(client: RoomClient): RoomEvents {
   const closing = new Listeners<[SignalboxError?]>(client.report);
   const moves = new Listeners(client.report);
-  const unclaimed = new Listeners<[route: string, from: string]>();
-  client.mail.unclaimed = (route, from) => void unclaimed.emit(route, from);
-  client.parts = [
-    { close: (reason) => void closing.emit(reason) },
-    ...client.parts,
-    { receive: ({ type }) => void (type === "welcome" && client.isUp && moves.emit()) },
-  ];
+  const part: Part = {
+    close: (reason) => void closing.emit(reason),
+    // They hear of it once the welcome has said who is here.
+    rewind: () => client.isUp && queueMicrotask(() => moves.emit()),
+  };
+  client.parts = [part, ...client.parts];
   return {
-    caughtUp: () => caughtUp(client),
+    caughtUp: addCatchUp(client),
     onClosing: closing.add,
     onMove: moves.add,
-    onUnclaimed(label, listener) {
-      client.mail.release();
-      return unclaimed.add((route, from) => route === routeOf(from, label) && listener(from));
-    },
   };
 }
 
@@ -43,4 +37,26 @@ function addRoomEvents(client: RoomClient): RoomEvents {
 export function eventsOf(room: Room): RoomEvents | undefined {
   const client = internalsOf(room)?.client;
   return client && onceFor(client, "events", addRoomEvents);
+}
+
+function addUnclaimed(client: RoomClient): Listeners<[route: string, from: string]> {
+  const unclaimed = new Listeners<[route: string, from: string]>();
+  client.mail.unclaimed = (route, from) => void unclaimed.emit(route, from);
+  return unclaimed;
+}
+
+/** Tells of each sender whose mail on this label has no listener. */
+export function onUnclaimed(
+  room: Room,
+  label: string,
+  listener: (from: string) => void,
+): Unsubscribe | undefined {
+  const client = internalsOf(room)?.client;
+  client?.mail.release();
+  return (
+    client &&
+    onceFor(client, "unclaimed", addUnclaimed).add(
+      (route, from) => route === routeOf(from, label) && listener(from),
+    )
+  );
 }

@@ -4,7 +4,7 @@
  * quicker, so that slow links hold up only each other.
  */
 
-import { Assembler } from "../../protocol/assembler.ts";
+import { Assembler, checkPart } from "../../protocol/assembler.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { Part } from "../../protocol/frames.ts";
 import type { Participant } from "../room/participant.ts";
@@ -69,9 +69,10 @@ export class Uploads {
       movedAt: 0,
     };
     this.#uploads.set(from, upload);
+    const { assembler, size } = upload;
     // A copy, since a view would keep all of the packet that it came in.
     const bytes = part.bytes.slice();
-    const packet = upload.assembler.add({ size: upload.size, at: part.at, bytes });
+    const packet = assembler.add(checkPart({ size, at: part.at ?? assembler.received, bytes }));
     if (packet) {
       this.forget(from);
       return packet;

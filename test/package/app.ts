@@ -2,6 +2,8 @@
 import { joinRoom, type Room, type TxLike } from "signalbox";
 import { createKey, secure } from "signalbox/e2ee";
 import { openFiles } from "signalbox/files";
+import { flush, mkMailbox } from "signalbox/lite";
+import { type StoredOutbox, storedOutbox } from "signalbox/offline";
 import { createToken } from "signalbox/token";
 import { getOccupants } from "signalbox/trystero";
 import { connectPeer } from "signalbox/webrtc";
@@ -27,6 +29,14 @@ export async function main(url: string): Promise<void> {
   const [giver, taker] = [openFiles(a), openFiles(b)];
   taker.onFile((file) => file.blob());
   await giver.send(new Blob(["a file"]));
+  storedOutbox satisfies () => StoredOutbox;
+  // Node 20 has no WebSocket, without which the lite client says so.
+  if (typeof WebSocket !== "undefined") {
+    const side = await mkMailbox(url, { room: name, side: "A", token });
+    side.send("lite");
+    await flush(side);
+    side.close();
+  }
   for (const each of [...ends, ...rooms]) {
     await each.flush?.();
     each.close?.();

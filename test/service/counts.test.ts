@@ -46,7 +46,8 @@ test("the first mail needs no frame after the upgrade, and bytes travel as they 
 
 test("the client does not grow unnoticed", () => {
   const sizes = clientSizes();
-  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_900);
+  expect(sizes["joinRoom, mkMailbox"]).toBeLessThanOrEqual(14_524);
+  expect(sizes["signalbox/lite: mkMailbox, flush, the connector"]).toBeLessThanOrEqual(10_800);
   expect(sizes["joinRoom, mkMailbox, openFeed"] - sizes["joinRoom, mkMailbox"]).toSatisfy(
     (more) => more > 1000 && more <= 2500,
   );

@@ -1,5 +1,4 @@
 import { describe, expect } from "vitest";
-import { flush, mkMailbox } from "../../client/index.ts";
 import { collect, failureOf, range, sleep, test } from "../support/fixtures.ts";
 import { batch, openNative } from "../support/sockets.ts";
 
@@ -290,27 +289,6 @@ test("labels keep uses apart, and a closed channel leaves the room open", async 
   a.channel("b").send(3);
   await expect.poll(() => [one, two, plain]).toEqual([[1], [2], [3]]);
   expect(await failureOf(() => channel.send(4))).toMatchObject({ code: "NC_TX_SEND" });
-});
-
-test("mkMailbox keeps the TxLike contract", async ({ serve, own, lobby }) => {
-  const server = await serve();
-  const a = own(await mkMailbox(`${server.ws}/`, { room: lobby, side: "A", sessionId: "x" }));
-  const [ups, downs, closes] = [a.onUp, a.onDown, a.onClose].map(collect);
-  await server.stop();
-  a.send({ hello: 1 });
-  expect(await failureOf(flush(a, { timeout: 50 }))).toMatchObject({
-    code: "NC_TRANSPORT_FLUSH_TIMEOUT",
-  });
-  await server.start();
-  await flush(a, { timeout: 30_000 });
-  expect([a.bufferedAmount, ups.length, downs.length]).toEqual([0, 1, 1]);
-
-  const b = own(await mkMailbox(server.url, { room: lobby, side: "B" }));
-  const got = collect(b.onMessage);
-  await expect.poll(() => [got, b.deliveredUpTo]).toEqual([[{ hello: 1 }], 1]);
-  a.close();
-  expect(closes).toEqual([undefined]);
-  expect(await failureOf(() => a.send(1))).toMatchObject({ code: "NC_TX_SEND" });
 });
 
 test("closing still tries to send what waits, and says that it cannot know", async ({

@@ -1,6 +1,7 @@
 // What one member, or one kind of work, may cost the others.
 import { expect, test } from "vitest";
 import { openFeed } from "../../client/index.ts";
+import { Callers } from "../../durable-objects/connection/budget.ts";
 import { Memory } from "../../durable-objects/connection/memory.ts";
 import { SendQueue } from "../../durable-objects/connection/send-queue.ts";
 import { Meter } from "../../durable-objects/log/meter.ts";
@@ -154,4 +155,29 @@ test("a room that is slow to answer a crowd is waited for, and not joined again 
     }
     const { room } = await joinerOf(world, server)("a", {}, 10_000);
     expect(room.transport).toBe("websocket");
+  }));
+
+test("one caller's requests wait for their turn in bounded memory, and another's do not wait", () =>
+  inWorld(1, async (world) => {
+    const meter = new Meter();
+    const callers = new Callers(meter, () => world.now);
+    function* job() {
+      yield meter.json(MiB);
+      return "done";
+    }
+    const outcomes = [];
+    const ask = (caller) =>
+      callers
+        .run(caller, job(), MiB)
+        .catch(({ code }) => code)
+        .then((outcome) => outcomes.push(`${caller} ${outcome}`));
+    for (const _ of range(100)) ask("greedy");
+    ask("quiet");
+    await world.advance(0);
+    expect(outcomes).toEqual(expect.arrayContaining(["quiet done", "greedy rate_limited"]));
+    await world.advance(10_000);
+    expect([
+      outcomes.length,
+      outcomes.filter((each) => each === "greedy done").length < 20,
+    ]).toEqual([101, true]);
   }));

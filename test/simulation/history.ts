@@ -33,6 +33,9 @@ const FINAL = /forbidden|too_large|room_full|gap/;
 
 const isKept = ({ lost }) => !lost;
 
+/** Not promised: that a transient member is told of a wipe before it has had mail. */
+const isOwedNoReset = (run) => run.options.includes("transient") && !run.network.hello.after;
+
 class History {
   runs = [];
   /** The latest run of each id. */
@@ -148,8 +151,7 @@ class History {
       run.wipes = network.heardWipes;
     };
     const up = () => {
-      // Not promised: that a transient member is told of a wipe before it has had mail.
-      if (!run.joined || (run.options.includes("transient") && !network.hello.after)) learnWipes();
+      if (!run.joined || isOwedNoReset(run)) learnWipes();
       if (network.heardWipes !== run.wipes)
         world.faults.push("a wipe gave a running client no gap");
       run.joined ??= { wipes: run.wipes };
@@ -201,6 +203,8 @@ class History {
 
   handler(run, label) {
     return ({ n }, info) => {
+      // It may have changed its connection with no word to the app.
+      if (isOwedNoReset(run)) run.wipes = run.network.heardWipes;
       const message = this.ledger.delivered(run, label, n, info);
       const finish = () => {
         message.handled ||= !run.ended;

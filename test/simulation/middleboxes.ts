@@ -8,6 +8,7 @@ const large = (fate) => (data) => (data.length > 5000 ? fate : "pass");
 export const ON_SOCKETS = {
   "refuses upgrades": { upgrade: "kill" },
   "stalls upgrades": { upgrade: "drop" },
+  "delays upgrades": { upgradeMs: 4000 },
   "is mute after the upgrade": { down: after(0, "drop"), up: after(0, "drop") },
   "is mute after the welcome": { down: after(1, "drop"), up: after(0, "drop") },
   "kills a socket after its welcome": { lifeMs: 0 },

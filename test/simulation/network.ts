@@ -207,6 +207,7 @@ export class Network {
     if (ticket) this.hello = ticket.params;
     if (middlebox.upgrade === "kill") this.#kill(link);
     if (middlebox.upgrade) return;
+    if (middlebox.upgradeMs) link.up.stall(middlebox.upgradeMs);
     this.#reach(link, 0, () => {
       link.down.carry(() => {
         if (client.readyState) return;

@@ -341,3 +341,16 @@ test("a Link calls the callbacks among its options, and warns once that keys are
     });
     expect(warnings).toEqual([expect.stringMatching(/NOT encrypted.*secure/)]);
   }));
+
+test("an idle connection has nothing buffered, beside a busy one", () =>
+  withRooms(["a", "b"], async ([a], options, settle) => {
+    const [busy, idle] = ["busy", "idle"].map((label) => a.channel("b", label));
+    const peer = connectPeer(a, "b", options);
+    await settle();
+    busy.send(new Uint8Array(100_000));
+    expect([busy.bufferedAmount > 100_000, idle.bufferedAmount, peer.bufferedAmount]).toEqual([
+      true,
+      0,
+      0,
+    ]);
+  }));

@@ -3,7 +3,7 @@
  * comes out of turn shows a hole, and is kept until the sender has filled that, or will not.
  */
 
-import { Assembler } from "../../../protocol/assembler.ts";
+import { Assembler, checkPart } from "../../../protocol/assembler.ts";
 import { type Bytes, viewOf } from "../../../protocol/bytes.ts";
 import { SignalboxError } from "../../../protocol/errors.ts";
 import { decodeValue } from "../../../protocol/value.ts";
@@ -141,7 +141,8 @@ export class Reader {
     if (this.#offset === undefined) return undefined;
     if (chunk.at !== this.#offset)
       throw new SignalboxError("bad_frame", "The peer's chunks do not fit together");
-    const unit = chunk.bytes.length === chunk.size ? chunk.bytes : this.#assembler.add(chunk);
+    const unit =
+      chunk.bytes.length === chunk.size ? chunk.bytes : this.#assembler.add(checkPart(chunk));
     this.#offset = unit ? 0 : chunk.at + chunk.bytes.length;
     return unit && this.#deliver(chunk, unit);
   }
