@@ -19,10 +19,11 @@ test("an acknowledgement of more ranges than one turn covers still ends", async 
   await Promise.all([a.send("b", "end"), new Promise(b.onMessage)]);
   const got = collect(b.channel("a", "chat").onMessage);
   await expect.poll(() => got).toEqual(range(800));
-  await b.send("a", "behind the acknowledgement");
+  // The first may pass the acknowledgement, and the second waits behind it.
+  for (const n of range(2)) await b.send("a", n);
 });
 
-test("a sender that cannot send again loses nothing of a burst that it closes behind", async ({
+test("a sender that cannot send again loses nothing of a burst that it ends behind", async ({
   server,
   own,
   lobby,
@@ -35,9 +36,10 @@ test("a sender that cannot send again loses nothing of a burst that it closes be
   const a = await open("A");
   const data = range(16_384).map((n) => n % 256);
   for (const n of range(60)) a.say({ type: "send", to: "B", payload: JSON.stringify({ n, data }) });
-  a.socket.close(1000);
+  // Its process ends, with no closing frame.
+  await new Promise((resolve) => a.socket.send("{}", resolve));
+  a.socket._socket.end();
   await a.closed;
-  await open("A");
   const b = await open("B");
   b.socket.on("message", () => b.say({ type: "delivered", upTo: b.of("deliver").length }));
   await expect.poll(() => b.of("deliver").map(({ seq }) => seq)).toEqual(range(60, 1));

@@ -36,8 +36,11 @@ export const FAULTS = {
   },
   "a middlebox": {
     weight: 1,
-    strike({ world }, { network }) {
-      network.middlebox = world.pick([{}, ...Object.values({ ...ON_SOCKETS, ...ON_HTTP })]);
+    strike({ world }, { network, version }) {
+      const middlebox = world.pick([{}, ...Object.values({ ...ON_SOCKETS, ...ON_HTTP })]);
+      // Earlier clients take any echo for the answer to all that they have sent, and then wait for ever.
+      if (version !== "today" && middlebox === ON_SOCKETS["passes only heartbeats upwards"]) return;
+      network.middlebox = middlebox;
       if (world.chance(0.5)) network.cut();
     },
   },
