@@ -2,4 +2,6 @@
 export * as React from "react";
 export { createRoot } from "react-dom/client";
 export * from "../../client/index.ts";
+export * from "../../client/offline/index.ts";
 export * from "../../client/react/index.ts";
+export { readOutbox } from "./page.ts";

@@ -4,7 +4,7 @@ import { expect, vi } from "vitest";
 import { getPresence, openFeed } from "../../client/index.ts";
 import { useFeed, useMessages, usePeers, useRoom } from "../../client/react/index.ts";
 import { createToken } from "../../client/token.ts";
-import { publishAll } from "../feeds/support.ts";
+import { dataOf, publishAll } from "../feeds/support.ts";
 import { browserTest } from "../support/browser.ts";
 import { range, SECRET } from "../support/fixtures.ts";
 
@@ -166,6 +166,137 @@ test.for(["gaps", "error", "neither"])(
     expect(await page.evaluate(() => told)).toEqual(expected[reads]);
   },
 );
+
+/** Renders a feed, and notes what each render had in `renders`. `show` renders it with other props. */
+function showNotes(page, props) {
+  return page.evaluate((props) => {
+    const { React, createRoot, useRoom, useFeed, storedOutbox } = lib;
+    const [root, outbox] = [createRoot(document.createElement("div")), storedOutbox()];
+    const dataOf = (list) => list.map(({ data }) => data);
+    window.renders = [];
+    function Notes({ url, name, options, isKept, says }) {
+      const { room, status, error } = useRoom(url, name, { ...options, outbox: isKept && outbox });
+      const { entries, pending, loading, publish } = useFeed(room);
+      window.publish = publish;
+      React.useEffect(() => {
+        if (says) window.said = publish(says).catch(({ code }) => code);
+      }, [says, publish]);
+      const lists = { entries: dataOf(entries), pending: dataOf(pending) };
+      renders.push({ status, error: error?.code, hasRoom: !!room, loading, ...lists });
+      return null;
+    }
+    window.show = (changes) => root.render(React.createElement(Notes, { ...props, ...changes }));
+    show();
+  }, props);
+}
+
+const lastRender = (page) => expect.poll(() => page.evaluate(() => renders.at(-1)));
+
+test("it is idle until it has a name, loading until the entries come, and shows an entry as pending until then", async ({
+  server,
+  proxyTo,
+  join,
+  lobby,
+  openPage,
+}) => {
+  const [proxy, page] = [await proxyTo(server), await openPage()];
+  const feed = openFeed(await join(server, "writer"));
+  await publishAll(feed, ["a", "b"]);
+  await showNotes(page, { url: proxy.url });
+  await lastRender(page).toMatchObject({ status: "idle", error: undefined, hasRoom: false });
+  await page.evaluate((name) => show({ name }), lobby);
+  await lastRender(page).toMatchObject({ status: "up", loading: false, entries: ["a", "b"] });
+  const early = await page.evaluate(() => renders.splice(0));
+  expect([...new Set(early.map(({ status }) => status))]).toEqual(["idle", "connecting", "up"]);
+  for (const { loading, entries } of early) expect(entries).toEqual(loading ? [] : ["a", "b"]);
+
+  proxy.loseAnswers();
+  await page.evaluate(() => void publish("c"));
+  await lastRender(page).toMatchObject({ entries: ["a", "b"], pending: ["c"] });
+  proxy.cut();
+  await lastRender(page).toMatchObject({ entries: ["a", "b", "c"], pending: [] });
+  for (const { entries, pending } of await page.evaluate(() => renders))
+    expect([...entries, ...pending]).toEqual(["a", "b", "c"]);
+});
+
+test("with an outbox the room is there before the network, and what is pending outlives a reload", async ({
+  server,
+  proxyTo,
+  lobby,
+  openPage,
+}) => {
+  const [proxy, page] = [await proxyTo(server), await openPage()];
+  const props = { url: proxy.url, name: lobby, options: { user: "ann" }, isKept: true };
+  const offline = { status: "connecting", hasRoom: true, loading: true, entries: [] };
+  proxy.swallowing = true;
+  await showNotes(page, props);
+  await lastRender(page).toMatchObject({ ...offline, pending: [] });
+  await page.evaluate(() => void publish("a"));
+  await lastRender(page).toMatchObject({ ...offline, pending: ["a"] });
+  await expect.poll(() => page.evaluate(() => lib.readOutbox())).toHaveLength(1);
+
+  await page.reload();
+  await showNotes(page, props);
+  await lastRender(page).toMatchObject({ ...offline, pending: ["a"] });
+  await page.evaluate(() => void publish("b"));
+  await lastRender(page).toMatchObject({ ...offline, pending: ["a", "b"] });
+  await page.evaluate(() => renders.splice(0));
+  proxy.swallowing = false;
+  proxy.cut();
+  await lastRender(page).toMatchObject({ status: "up", entries: ["a", "b"], pending: [] });
+  for (const { entries, pending } of await page.evaluate(() => renders))
+    expect([...entries, ...pending]).toEqual(["a", "b"]);
+});
+
+test("another person's token that does not cover the room closes it, and nothing more is stored", async ({
+  serve,
+  join,
+  lobby,
+  openPage,
+}) => {
+  const [server, page] = await Promise.all([serve({ AUTH_SECRET: SECRET }), openPage()]);
+  const ann = { token: await createToken(SECRET, { room: lobby, sub: "ann" }) };
+  const bo = { token: await createToken(SECRET, { room: "elsewhere", sub: "bo" }) };
+  await showNotes(page, { url: server.url, name: lobby, options: ann });
+  await lastRender(page).toMatchObject({ status: "up" });
+  await page.evaluate(() => publish("by ann"));
+  // It publishes in an effect of the very render that has the new token.
+  await page.evaluate((options) => show({ options, says: "by bo" }), bo);
+  await lastRender(page).toMatchObject({ status: "closed", error: "forbidden", pending: [] });
+  expect(await page.evaluate(() => said)).toBe("forbidden");
+  const feed = openFeed(await join(server, "ann", ann));
+  expect(dataOf(await feed.history())).toEqual(["by ann"]);
+});
+
+test("1,500 entries that were published one by one while the tab slept take a few renders", async ({
+  server,
+  join,
+  lobby,
+  openPage,
+}) => {
+  const page = await openPage();
+  const session = await page.context().newCDPSession(page);
+  await showNotes(page, { url: server.url, name: lobby });
+  await lastRender(page).toMatchObject({ status: "up", loading: false });
+  await page.evaluate(() => renders.splice(0));
+  // The page runs nothing, while its socket goes on receiving.
+  await session.send("Debugger.enable");
+  const paused = new Promise((resolve) => session.once("Debugger.paused", resolve));
+  await Promise.all([
+    paused,
+    session.send("Runtime.evaluate", { expression: "setTimeout('debugger')" }),
+  ]);
+  const writers = await Promise.all(range(10).map((n) => join(server, `writer ${n}`)));
+  await Promise.all(
+    writers.map(async (writer) => {
+      const feed = openFeed(writer);
+      for (const n of range(150)) await feed.publish(n);
+    }),
+  );
+  await session.send("Debugger.disable");
+  await page.waitForFunction(() => renders.at(-1)?.entries.length === 1500);
+  expect(await page.evaluate(() => renders.length)).toBeLessThan(30);
+});
 
 test("on a server the hooks render, and connect to nothing", () => {
   const WebSocket = vi.fn();

@@ -2,6 +2,8 @@
 import { globSync } from "node:fs";
 import { buildSync } from "esbuild";
 import { expect } from "vitest";
+import { joinRoom, openFeed } from "../../client/index.ts";
+import { dataOf } from "../feeds/support.ts";
 import { browserTest } from "../support/browser.ts";
 import { examplesIn } from "../support/docs.ts";
 import { range, SECRET } from "../support/fixtures.ts";
@@ -140,6 +142,36 @@ test("the file drop gives the other page a link to the file", async ({ serve, op
   const text = await b.$eval("a", async ({ href }) => (await fetch(href)).text());
   expect(text === file.buffer.toString()).toBe(true);
   await expect.poll(() => a.$eval("progress", ({ value }) => value)).toBe(1);
+});
+
+test("the offline notes are saved by the page after a reload", async ({
+  server,
+  proxyTo,
+  openPage,
+  own,
+}) => {
+  const proxy = await proxyTo(server);
+  const [example] = examplesIn("docs/offline.md", "html", server);
+  // The room alone is cut off, since the scripts come from the same server.
+  const html = example.replace(`openRoom("${server.url}"`, `openRoom("${proxy.url}"`);
+  async function write(text) {
+    await page.waitForFunction(() => document.forms[0].onsubmit);
+    await page.fill("input", text);
+    await page.press("input", "Enter");
+  }
+  proxy.swallowing = true;
+  const page = await openExample(openPage, html);
+  await write("offline");
+  expect(await page.innerText("p")).toBe("Waiting");
+  await expect.poll(() => page.evaluate(() => lib.readOutbox())).toHaveLength(1);
+  await page.reload();
+  proxy.swallowing = false;
+  proxy.cut();
+  await page.setContent(html);
+  await write("online");
+  await expect.poll(() => page.innerText("p")).toBe("Saved");
+  const notes = openFeed(own(await joinRoom(server.url, "notes")));
+  expect(dataOf(await notes.history())).toEqual(["offline", "online"]);
 });
 
 test("the README's React chat has history for a latecomer", async ({ server, openPage }) => {
