@@ -18,12 +18,13 @@ test("past maxBufferedBytes a send is refused at the call, and all before it arr
     message: expect.stringContaining("maxBufferedBytes"),
   });
   expect(await failureOf(a.send("c", 1))).toMatchObject({ code: "buffer_full" });
-  expect(accepted).toBe(100);
+  // Each batch counts with what it takes beyond its messages.
+  expect(accepted).toBe(99);
   await server.start();
   await a.flush();
   await a.send("b", "again");
   const got = collect((await join(server, "b")).onMessage);
-  await expect.poll(() => got.length).toBe(101);
+  await expect.poll(() => got.length).toBe(100);
   for (const maxBufferedBytes of [0, Number.NaN, "lots"]) {
     expect(await failureOf(join(server, "x", { maxBufferedBytes }))).toMatchObject({
       code: "bad_request",

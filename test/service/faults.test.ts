@@ -1,5 +1,5 @@
 import { describe, expect } from "vitest";
-import { collect, range, test } from "../support/fixtures.ts";
+import { collect, range, sleep, test } from "../support/fixtures.ts";
 import { openNative } from "../support/sockets.ts";
 
 const TRANSPORTS = [{}, { WebSocket: null }];
