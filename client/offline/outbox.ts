@@ -44,6 +44,7 @@ class RoomOutbox {
   readonly #closed = deferred();
   /** Nothing goes out before it is known what earlier pages have left. Without a lock, nothing is kept. */
   #phase: "loading" | "keeping" | "in memory" = "loading";
+  #hasLock = false;
 
   constructor(store: Store, client: RoomClient, scope: string) {
     const { identity, outbox, timeAt, schedule } = client;
@@ -73,14 +74,16 @@ class RoomOutbox {
       this.#phase !== "loading" &&
       !!client.welcome &&
       !this.#isBehind(producer) &&
-      this.#keeper.mayGo(batch);
+      (this.#phase === "in memory" || this.#keeper.mayGo(batch));
     client.parts.push({
       receive: (frame) => {
         if (frame.type !== "welcome") return;
         outbox.limits = { ...frame.limits, batch: Math.min(frame.limits.batch, BATCH_BYTES) };
         this.#admitted.resolve();
       },
-      flushed: () => void (this.#phase === "in memory" || this.#keeper.save()),
+      flushed: () => {
+        if (this.#hasLock || this.#phase === "keeping") this.#keeper.save();
+      },
       close: () => {
         this.#aborter.abort();
         this.#admitted.resolve();
@@ -124,7 +127,9 @@ class RoomOutbox {
     const locked = deferred();
     // A page holds its lock while it has the room open, and until its last batches are in the store.
     const hold = async (): Promise<void> => {
+      this.#hasLock = true;
       locked.resolve();
+      client.schedule();
       await this.#closed.promise;
       await client.left;
       await this.#keeper.save();
@@ -159,7 +164,12 @@ class RoomOutbox {
       if (kept.length) await this.#resend(kept);
     };
     this.#store.withLock(page, this.#aborter.signal, work).catch(this.#common().failed);
-    const isGone = await Promise.race([locked.promise.then(() => true), sleep(LOCK_WAIT_MS)]);
+    // A busy browser is slow to grant even a free lock. It grants them in order, so ask for another behind it.
+    const probe = `${this.#client.identity.client} after ${page}`;
+    const waited = sleep(LOCK_WAIT_MS)
+      .then(() => this.#store.withLock(probe, this.#aborter.signal, async () => {}))
+      .catch(() => {});
+    const isGone = await Promise.race([locked.promise.then(() => true), waited]);
     if (isGone) await loaded.promise.then(() => sleep(0));
   }
 

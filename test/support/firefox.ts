@@ -41,13 +41,48 @@ async function connect(child) {
   };
 }
 
+/** Only the browser's own window can say which process has a tab. */
+async function processOf(call, context) {
+  const { contexts } = await call("browsingContext.getTree", { "moz:scope": "chrome" });
+  const find = (id) =>
+    ChromeUtils.importESModule(
+      "chrome://remote/content/shared/NavigableManager.sys.mjs",
+    ).NavigableManager.getBrowsingContextById(id).currentWindowGlobal.osPid;
+  return evaluate(call, contexts[0].context, find, context);
+}
+
+async function evaluate(call, context, work, arg) {
+  const { result, exceptionDetails } = await call("script.evaluate", {
+    expression: `(async () => JSON.stringify([await (${work})(${JSON.stringify(arg)})]))()`,
+    target: { context },
+    awaitPromise: true,
+  });
+  if (exceptionDetails) throw new Error(exceptionDetails.text);
+  return JSON.parse(result.value)[0];
+}
+
+async function openPage(call, url, options) {
+  const { context } = await call("browsingContext.create", options);
+  await call("browsingContext.navigate", { context, url, wait: "complete" });
+  return {
+    evaluate: (work, arg) => evaluate(call, context, work, arg),
+    reload: () => call("browsingContext.reload", { context, wait: "complete" }),
+    /** Kills the page's process, and so any other page that is in it. */
+    crash: async () => process.kill(await processOf(call, context), "SIGKILL"),
+    close: () => call("browsingContext.close", { context }),
+  };
+}
+
 /** Its pages have `evaluate` as Playwright's do, for arguments and results that are JSON. */
-export async function launchFirefox() {
+export async function launchFirefox(preferences) {
   const profile = mkdtempSync(join(tmpdir(), "signalbox-firefox-"));
-  const lines = Object.entries(PREFERENCES).map(([key, value]) => `user_pref("${key}", ${value});`);
+  const lines = Object.entries({ ...PREFERENCES, ...preferences }).map(
+    ([key, value]) => `user_pref("${key}", ${value});`,
+  );
   writeFileSync(join(profile, "user.js"), lines.join("\n"));
   const args = ["--headless", "--no-remote", "--profile", profile, "--remote-debugging-port", "0"];
-  const child = spawn(findFirefox(), args, {
+  // The last is for `processOf`.
+  const child = spawn(findFirefox(), [...args, "--remote-allow-system-access"], {
     stdio: ["ignore", "ignore", "pipe"],
     env: { ...process.env, HOME: profile },
   });
@@ -56,20 +91,13 @@ export async function launchFirefox() {
   await call("session.new", { capabilities: {} });
 
   return {
-    async open(url) {
-      const { context } = await call("browsingContext.create", { type: "window" });
-      await call("browsingContext.navigate", { context, url, wait: "complete" });
+    open: (url) => openPage(call, url, { type: "window" }),
+    /** Tabs that share storage and processes with no others. */
+    async newContext() {
+      const { userContext } = await call("browser.createUserContext", {});
       return {
-        async evaluate(work, arg) {
-          const { result, exceptionDetails } = await call("script.evaluate", {
-            expression: `(async () => JSON.stringify([await (${work})(${JSON.stringify(arg)})]))()`,
-            target: { context },
-            awaitPromise: true,
-          });
-          if (exceptionDetails) throw new Error(exceptionDetails.text);
-          return JSON.parse(result.value)[0];
-        },
-        close: () => call("browsingContext.close", { context }),
+        open: (url) => openPage(call, url, { type: "tab", background: true, userContext }),
+        close: () => call("browser.removeUserContext", { userContext }),
       };
     },
     async close() {
