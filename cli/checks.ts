@@ -1,11 +1,11 @@
 /** What `signalbox doctor` tries. Each check gives a remark, or throws. */
 import { HandshakeserverConnector, joinRoom, type Room } from "../client/index.ts";
 import type { JoinOptions } from "../client/room/types.ts";
-import { request } from "../client/service.ts";
+import { request, requestValue } from "../client/service.ts";
 import { fromBase64, randomBytes, randomId, toHex } from "../protocol/bytes.ts";
 import { PROTOCOL } from "../protocol/frames.ts";
 import type { IceAnswer } from "../protocol/ice.ts";
-import { covers } from "../protocol/names.ts";
+import { covers, widestOf } from "../protocol/names.ts";
 import { decodeValue } from "../protocol/value.ts";
 import { ACCESS } from "./access.ts";
 import { EXCHANGES, exchange } from "./dialects.ts";
@@ -26,7 +26,7 @@ export class Skipped extends Error {}
 function scopeOf({ token = "" }: Target): string {
   try {
     const { room } = decodeValue(fromBase64(token.split(".")[1] ?? "")) as { room: unknown };
-    return typeof room === "string" ? room : "*";
+    return widestOf([room].flat().filter((each) => typeof each === "string"));
   } catch {
     return "*";
   }
@@ -55,6 +55,33 @@ async function settings({ url, fetch }: Target): Promise<string> {
   if (!remark) throw new Skipped("this version does not say whether it is open");
   if (warnings.length) throw new Error(`${warnings.join(". ")}. It is ${remark}`);
   return remark;
+}
+
+/** Whether the deployment has this feature set up. */
+async function has({ url, fetch }: Target, feature: string): Promise<boolean> {
+  const { features = [] } = await (await fetch(`${url}/healthz`)).json();
+  return features.includes(feature);
+}
+
+async function login(target: Target): Promise<string> {
+  const rotating = (await has(target, "previousSecret"))
+    ? ". AUTH_SECRET_PREVIOUS is set: remove it once its tokens have run out"
+    : "";
+  if (!(await has(target, "provider"))) return `no provider${rotating}`;
+  await request(`${target.url}/healthz/provider`, { fetch: target.fetch });
+  return `the provider's keys were read${rotating}`;
+}
+
+/** A request of the doctor's own would reach the owner's receiver as a real event. */
+const webhook = async (target: Target): Promise<string> =>
+  (await has(target, "webhook"))
+    ? "set: `signalbox stats` shows how a room's deliveries fare"
+    : "off";
+
+async function push(target: Target): Promise<string> {
+  if (!(await has(target, "push"))) return "off";
+  await requestValue(`${target.url}/v1/push/key`, { fetch: target.fetch });
+  return "the VAPID keys are a pair";
 }
 
 async function cors({ url, fetch }: Target, _: AbortSignal, given?: string): Promise<string> {
@@ -140,6 +167,13 @@ export const CHECKS: Check[] = [
       "Check the URL, with any path prefix, and that the Worker is deployed or npm start is running",
   },
   { name: "settings", run: settings, remedy: "Correct that variable, and deploy again" },
+  {
+    name: "login",
+    run: login,
+    remedy: "Check AUTH_JWKS_URL: it must give the keys with no redirect",
+  },
+  { name: "webhook", run: webhook, remedy: "Check WEBHOOK_URL and WEBHOOK_SECRET" },
+  { name: "push", run: push, remedy: "Make a new pair with `npx signalbox keys`" },
   {
     name: "CORS",
     run: cors,

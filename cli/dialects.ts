@@ -1,7 +1,7 @@
 /** The doctor's checks of the routes for other projects' clients. Each is one exchange on a socket. */
 import { request } from "../client/service.ts";
 import { randomId } from "../protocol/bytes.ts";
-import { assignPeerId, segmentOf } from "../protocol/names.ts";
+import { segmentOf } from "../protocol/names.ts";
 import type { Target } from "./target.ts";
 
 type Frame = Record<string, unknown>;
@@ -14,11 +14,14 @@ interface Exchange {
   isAnswer(frame: Frame): boolean;
 }
 
+/** Any token may take a UUID of version 8 that bears no holder's mark. */
+const freeId = (): string =>
+  crypto.randomUUID().replace(/^(.{14})..../, (_, start) => `${start}8000`);
 const twenty = (): string => randomId().slice(0, 20);
 
 export const EXCHANGES: Record<string, () => Exchange> = {
   PeerJS() {
-    const id = assignPeerId();
+    const id = freeId();
     return {
       path: (space) => `/peerjs/${space}/peerjs?key=peerjs&id=${id}&token=${twenty()}`,
       say: [{ type: "OFFER", dst: id }],

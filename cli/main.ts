@@ -6,6 +6,7 @@ import { parseArgs } from "node:util";
 import { createToken } from "../client/token.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { doctor } from "./doctor.ts";
+import { keys } from "./keys.ts";
 import { StartFailure } from "./serve/failure.ts";
 import { stats } from "./stats.ts";
 import { targetOf } from "./target.ts";
@@ -16,6 +17,8 @@ const USAGES: Record<string, string> = {
   With --trust-proxy, X-Forwarded-For says whom a request is from.`,
   doctor: `signalbox doctor <url> [--token JWT] [--origin https://app.example.com]
   Checks a deployment. The token may be in SIGNALBOX_TOKEN instead, or is made from AUTH_SECRET.`,
+  keys: `signalbox keys [--subject mailto:you@example.com] [--webhook URL]
+  Prints fresh secrets and VAPID keys, as an environment file. The subject is how a push service reaches you.`,
   stats: `signalbox stats <url> <room> [--token ADMIN_TOKEN] [--space DIALECT] [--watch] [--json]
   Shows one room's statistics. The token may be in ADMIN_TOKEN instead.`,
 };
@@ -66,6 +69,20 @@ function commandOf([name, ...args]: string[]): () => Promise<boolean> {
       return doctor(target, origin);
     };
   }
+  if (name === "keys") {
+    const { values } = parseArgs({ args, options: { subject: TEXT, webhook: TEXT } });
+    const { subject, webhook } = values;
+    if (subject !== undefined && !/^(mailto:[^\s@]+@[^\s@]+|https:\/\/\S+)$/.test(subject))
+      throw new Error("--subject must be like mailto:you@example.com, or an https:// URL");
+    if (webhook !== undefined && !/^https?:\/\/\S+$/.test(webhook))
+      throw new Error("--webhook must be a URL that starts with https://");
+    if (/["$`\\]/.test(`${subject}${webhook}`))
+      throw new Error('An environment file cannot hold ", $, ` or \\. Percent-encode them');
+    return async () => {
+      console.log(keys(values));
+      return true;
+    };
+  }
   if (name === "stats") {
     const options = { token: TEXT, space: TEXT, watch: FLAG, json: FLAG };
     const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
@@ -76,7 +93,7 @@ function commandOf([name, ...args]: string[]): () => Promise<boolean> {
     if (!target.token) throw new Error("Give the deployment's ADMIN_TOKEN");
     return () => stats(target, room, values);
   }
-  throw new Error("The commands are serve, doctor and stats");
+  throw new Error("The commands are serve, doctor, keys and stats");
 }
 
 async function main(args: string[]): Promise<number> {

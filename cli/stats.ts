@@ -15,7 +15,8 @@ export interface StatsOptions {
 
 const WATCH_MS = 2000;
 
-function lineOf({ members, transports, mail, feeds = [], records }: Statistics): string {
+function lineOf(statistics: Statistics): string {
+  const { members, transports, mail, feeds = [], records, events = {}, push } = statistics;
   const total = (key: "entries" | "bytes"): number =>
     feeds.reduce((sum, feed) => sum + feed[key], 0);
   const age = mail.oldest && `, the oldest from ${new Date(mail.oldest).toISOString()}`;
@@ -27,6 +28,11 @@ function lineOf({ members, transports, mail, feeds = [], records }: Statistics):
       ? [`feeds: ${feeds.length}, ${total("entries")} entries, ${total("bytes")} bytes`]
       : []),
     ...(records.count ? [`records: ${records.count}, ${records.bytes} bytes`] : []),
+    ...Object.entries(events).map(
+      ([name, { waiting, failures, problem }]) =>
+        `${name}: ${waiting} events waiting${failures ? `, ${failures} failures in a row (${problem})` : ""}`,
+    ),
+    ...(push ? [`push: ${push.subscriptions} subscriptions`] : []),
   ].join(" | ");
 }
 

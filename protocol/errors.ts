@@ -13,6 +13,8 @@ export type ErrorCode =
   | "unauthorized"
   | "token_expired"
   | "forbidden"
+  | "revoked"
+  | "rejected"
   | "origin_not_allowed"
   | "rate_limited"
   | "room_full"
@@ -52,11 +54,12 @@ export type ErrorCode =
 const SENT_AS: Record<number, RegExp> = {
   400: /^(bad_(request|name|value|frame|address)|unsupported_version)$/,
   401: /^(unauthorized|token_expired)$/,
-  403: /^(forbidden|origin_not_allowed)$/,
+  403: /^(forbidden|revoked|origin_not_allowed)$/,
   404: /^not_found$/,
   409: /^(replaced|session_lost)$/,
   410: /^bad_code$/,
   413: /^too_large$/,
+  422: /^rejected$/,
   429: /^(rate_limited|room_full|mailbox_full)$/,
   500: /^(internal|bad_setting)$/,
   503: /^(allowance_spent|overloaded)$/,

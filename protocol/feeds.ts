@@ -26,6 +26,12 @@ export const checkFeedName = ({ label, user }: FeedName): FeedName => ({
 export const keyOf = ({ label = "", user = "" }: FeedName): string =>
   `${user.length} ${user}${label}`;
 
+export function nameOfKey(key: string): FeedName {
+  const start = key.indexOf(" ") + 1;
+  const end = start + Number.parseInt(key, 10);
+  return { label: key.slice(end) || undefined, user: key.slice(start, end) || undefined };
+}
+
 export const cursorOf = (life: string, seq: number): string => `${life}.${seq}`;
 
 export function positionOf(cursor: unknown): Position {

@@ -155,9 +155,11 @@ export interface Numbered {
 
 /** What is said of a batch that has been stored. For a feed, the position is that of the first entry. */
 export interface Stored extends Partial<Position> {
-  /** The messages that were left out, by their place in the batch, from 0. */
-  rejected?: ({ index: number } & ErrorBody)[] | undefined;
+  rejected?: Rejection[] | undefined;
 }
+
+/** A message that was left out of its batch. `index` is its place there, from 0. */
+export type Rejection = { index: number } & ErrorBody;
 
 export type ClientFrame =
   | LinkFrame
@@ -220,6 +222,7 @@ export interface Welcome {
 export type RoomEvent =
   | Welcome
   | FeedEvent
+  | ({ type: "unsubscribed"; tag: number } & ErrorBody)
   | { type: "mail"; from: string; user?: string | undefined; seq: number; batch: Bytes }
   /** These numbers have expired, or were acknowledged earlier. */
   | { type: "gap" | "skip"; first: number; last: number }
@@ -240,7 +243,6 @@ export type ServerFrame =
   | { type: "early"; to?: string; feed?: FeedName; n: number }
   | ({ type: "published"; feed: FeedName; n: number } & Position & Stored)
   | ({ type: "unpublished"; feed: FeedName; n: number } & ErrorBody)
-  | ({ type: "unsubscribed"; tag: number } & ErrorBody)
   | { type: "acked" }
   | { type: "mark"; tag: number }
   | { type: "slow"; ms: number }

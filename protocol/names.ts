@@ -21,9 +21,15 @@ export const deriveIdBytes = async (secret: string): Promise<Uint8Array> =>
 export const deriveId = async (secret: string): Promise<string> =>
   `~${toHex(await deriveIdBytes(secret))}`;
 
-/** Whether a token's `room`, a name or a prefix that ends in `*`, lets it into this room. */
-export const covers = (scope: string, room: string): boolean =>
-  scope.endsWith("*") ? room.startsWith(scope.slice(0, -1)) : room === scope;
+/** Whether a token's `room` lets it into this room: a name, a prefix that ends in `*`, or a list of those. */
+export const covers = (scope: string | string[], room: string): boolean =>
+  [scope]
+    .flat()
+    .some((each) => (each.endsWith("*") ? room.startsWith(each.slice(0, -1)) : room === each));
+
+/** The item of a token's `room` under which new rooms can be named, if any is a prefix. */
+export const widestOf = (scope: string[]): string =>
+  scope.find((each) => each.endsWith("*")) ?? scope[0] ?? "*";
 
 /** URL parsers resolve the segments "." and "..", escaped or not, so a "~" may guard any name. */
 export const segmentOf = (name: string): string => encodeURIComponent(name).replace(/^[.~]/, "~$&");
@@ -47,9 +53,3 @@ export function checkSlotAddress(address: unknown): string {
   }
   return address.toLowerCase();
 }
-
-/** The ids that PeerJS is given are UUIDs of version 8, so that they are not taken for anybody's name. */
-export const assignPeerId = (): string =>
-  crypto.randomUUID().replace(/^(.{14})4/, (_, start) => `${start}8`);
-export const isAssignedPeerId = (id: string): boolean =>
-  /^[\da-f]{8}-[\da-f]{4}-8[\da-f-]{21}$/.test(id);

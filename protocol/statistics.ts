@@ -19,4 +19,8 @@ export interface Statistics {
   feeds: FeedStatistics[];
   /** Idempotency keys, or what a DCP vault has stored. */
   records: { count: number; bytes: number };
+  /** For each receiver of events that has had any. `problem` is why its latest delivery failed. */
+  events?: Record<string, { waiting: number; failures: number; problem?: string | undefined }>;
+  /** Set once the room has had a push subscription. */
+  push?: { subscriptions: number } | undefined;
 }

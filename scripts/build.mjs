@@ -14,6 +14,7 @@ const MODULES = {
   webrtc: "client/webrtc/index.ts",
   e2ee: "client/e2ee/index.ts",
   files: "client/files/index.ts",
+  push: "client/push.ts",
   trystero: "client/trystero/index.ts",
 };
 

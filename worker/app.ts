@@ -1,8 +1,6 @@
 import { Hono } from "hono";
-import { version } from "#assets";
 import { SignalboxError } from "../protocol/errors.ts";
-import { PROTOCOL } from "../protocol/frames.ts";
-import { accessOf, readConfig } from "./config.ts";
+import { readConfig } from "./config.ts";
 import type { AppEnv, AppOptions, Routes } from "./context.ts";
 import { onError } from "./errors.ts";
 import { checkOrigin } from "./origins.ts";
@@ -10,30 +8,23 @@ import { addAdminRoutes } from "./routes/admin.ts";
 import { addCodeRoutes } from "./routes/codes.ts";
 import { addDcpRoutes } from "./routes/dcp.ts";
 import { addDialectRoutes } from "./routes/dialects.ts";
+import { addHealthRoutes } from "./routes/health.ts";
 import { addIceRoutes } from "./routes/ice.ts";
 import { addPageRoutes } from "./routes/pages.ts";
 import { addPeerJsRoutes } from "./routes/peerjs.ts";
 import { addPlainRoutes } from "./routes/plain.ts";
 import { addPollingRoutes } from "./routes/polling.ts";
+import { addPushRoutes } from "./routes/push.ts";
 import { addRoomRoutes, explainRoomPath } from "./routes/rooms.ts";
 import { addSlotRoutes } from "./routes/slots.ts";
 
 function serviceRoutes(): Routes {
   const routes = new Hono<AppEnv>();
-  routes.get("/healthz", (c) => {
-    const { signalbox } = c.var;
-    const access = signalbox.authorize && !signalbox.authSecret ? "authorize" : accessOf(signalbox);
-    return c.json({
-      status: "ok",
-      version,
-      protocol: PROTOCOL,
-      access,
-      warnings: signalbox.warnings,
-    });
-  });
+  addHealthRoutes(routes);
   addRoomRoutes(routes);
   addPlainRoutes(routes);
   addPollingRoutes(routes);
+  addPushRoutes(routes);
   addIceRoutes(routes);
   addCodeRoutes(routes);
   addAdminRoutes(routes);

@@ -1,74 +1,29 @@
-/** The settings that only the Worker needs. A bad one fails every request: it never opens the service. */
+/** All the settings. A bad one fails every request: it never opens the service. */
 
+import {
+  type AccessSettings,
+  needsToken,
+  readAccess,
+} from "../durable-objects/shared/access-settings.ts";
 import { nearMisses } from "../durable-objects/shared/near-misses.ts";
+import { type NotifySettings, readNotify } from "../durable-objects/shared/notify-settings.ts";
 import {
   badSetting,
+  cached,
   type Limits,
   readLimits,
-  readList,
+  readSecret,
   readText,
   type Variables,
 } from "../durable-objects/shared/settings.ts";
-import { MIN_SECRET_LENGTH } from "../protocol/secret.ts";
 
-export interface Config {
+export interface Config extends AccessSettings, NotifySettings {
   limits: Limits;
-  /** Unset when any origin is allowed. */
-  origins: RegExp[] | undefined;
-  authSecret: string | undefined;
-  authAudience: string | undefined;
   adminToken: string | undefined;
   demo: boolean;
   listPeers: boolean;
   /** About settings that were probably meant to be set. */
   warnings: string[];
-}
-
-/** A star may stand for the subdomains of a host with a dot in it, and for the port. */
-const ORIGIN = /^([a-z][a-z\d+.-]*:\/\/)(\*\.)?([^/*?#@\\]+?)(:\*)?\/*$/i;
-
-const escaped = (text: string): string => text.replace(/[^\w]/g, "\\$&");
-
-function readOrigin(item: string, index: number): RegExp {
-  const [, scheme = "", anySubdomain, host = "", anyPort] = ORIGIN.exec(item) ?? [];
-  const url = URL.canParse(scheme + host) ? new URL(scheme + host) : undefined;
-  const tooWide = anySubdomain && !/\.|^localhost$/.test(url?.hostname ?? "");
-  if (!url?.host || tooWide || (anyPort && url.port)) {
-    const forms = "https://app.example.com, https://*.example.com or http://localhost:*";
-    throw badSetting(
-      "ALLOWED_ORIGINS",
-      `must list origins such as ${forms}, and item ${index + 1} is not one`,
-    );
-  }
-  // Not `url.origin`, which is "null" for the schemes of extensions and mobile shells.
-  const subdomains = anySubdomain ? "([\\w-]+\\.)+" : "";
-  const port = anyPort ? "(:\\d+)?" : "";
-  return new RegExp(`^${escaped(url.protocol)}//${subdomains}${escaped(url.host)}${port}$`, "i");
-}
-
-function readOrigins(variables: Variables): RegExp[] | undefined {
-  const items = readList(variables, "ALLOWED_ORIGINS");
-  if (!items || `${items}` === "*") return undefined;
-  if (!items.length) throw badSetting("ALLOWED_ORIGINS", "lists no origin");
-  return items.map(readOrigin);
-}
-
-/** A blank secret is a mistake, such as an unset shell variable, and so is not taken as "none". */
-function readSecret(variables: Variables, name: string): string | undefined {
-  if (variables[name] === undefined) return undefined;
-  const secret = variables[name];
-  if (typeof secret !== "string" || secret.trim().length < MIN_SECRET_LENGTH) {
-    throw badSetting(name, `must be text of ${MIN_SECRET_LENGTH} characters or more`);
-  }
-  return secret.trim();
-}
-
-function readAudience(variables: Variables): string | undefined {
-  const audience = readText(variables, "AUTH_AUDIENCE");
-  if (audience !== undefined && variables.AUTH_SECRET === undefined) {
-    throw badSetting("AUTH_SECRET", "must be set, because AUTH_AUDIENCE is");
-  }
-  return audience;
 }
 
 function readSwitch(variables: Variables, name: string, fallback: "on" | "off"): boolean {
@@ -88,22 +43,15 @@ function logWarnings(variables: Variables): string[] {
 }
 
 /** Who may use the service, in a word. */
-export const accessOf = ({ authSecret, origins }: Config): "tokens" | "origins" | "open" =>
-  authSecret ? "tokens" : origins ? "origins" : "open";
+export const accessOf = (config: Config): "tokens" | "origins" | "open" =>
+  needsToken(config) ? "tokens" : config.origins ? "origins" : "open";
 
-const cache = new WeakMap<Variables, Config>();
-
-export function readConfig(variables: Variables): Config {
-  const config = cache.get(variables) ?? {
-    limits: readLimits(variables),
-    origins: readOrigins(variables),
-    authSecret: readSecret(variables, "AUTH_SECRET"),
-    authAudience: readAudience(variables),
-    adminToken: readSecret(variables, "ADMIN_TOKEN"),
-    demo: readSwitch(variables, "DEMO", "on"),
-    listPeers: readSwitch(variables, "PEERJS_LIST_PEERS", "off"),
-    warnings: logWarnings(variables),
-  };
-  cache.set(variables, config);
-  return config;
-}
+export const readConfig: (variables: Variables) => Config = cached((variables) => ({
+  limits: readLimits(variables),
+  ...readAccess(variables),
+  ...readNotify(variables),
+  adminToken: readSecret(variables, "ADMIN_TOKEN"),
+  demo: readSwitch(variables, "DEMO", "on"),
+  listPeers: readSwitch(variables, "PEERJS_LIST_PEERS", "off"),
+  warnings: logWarnings(variables),
+}));

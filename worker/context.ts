@@ -1,6 +1,7 @@
 import type { Hono, Context as HonoContext } from "hono";
 import type { Room } from "../durable-objects/objects/room.ts";
 import type { Slot } from "../durable-objects/objects/slot.ts";
+import type { FeedsClaim } from "../protocol/claims.ts";
 import type { Config } from "./config.ts";
 
 /** The bindings that the app needs. Its variables stand beside them. */
@@ -35,21 +36,29 @@ export interface Access {
   user?: string | undefined;
 }
 
+/** Claims that are enforced as a token's are. They never widen those of the caller's own token. */
+export interface Decision {
+  allow: boolean;
+  /** The one name that the caller may use as its id and as its user. */
+  sub?: string | null | undefined;
+  feeds?: FeedsClaim | undefined;
+  readOnly?: boolean | undefined;
+}
+
 export interface AppOptions {
   /**
    * Your own check, on every request that reaches an object or hands out credentials. It comes on
-   * top of `ALLOWED_ORIGINS` and `AUTH_SECRET`. Anything but `true` refuses with `forbidden`.
+   * top of `ALLOWED_ORIGINS` and tokens. Anything but `true` or `{ allow: true }` refuses with `forbidden`.
    */
   authorize?: (
     access: Access & { token: string | undefined },
     c: HonoContext,
-  ) => boolean | Promise<boolean>;
+  ) => boolean | Decision | Promise<boolean | Decision>;
 }
 
 export interface AppEnv {
   Bindings: Bindings;
-  /** `signalboxSub` is that of the token that was admitted. */
-  Variables: { signalbox: Config & AppOptions; signalboxSub?: string | undefined };
+  Variables: { signalbox: Config & AppOptions };
 }
 
 export type Context = HonoContext<AppEnv>;

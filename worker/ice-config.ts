@@ -2,7 +2,7 @@
 import {
   badSetting,
   readList,
-  readText,
+  readTogether,
   type Variables,
 } from "../durable-objects/shared/settings.ts";
 
@@ -28,19 +28,10 @@ function readUrls(variables: Variables, name: string, scheme: string): string[] 
   });
 }
 
-function requireBoth(variables: Variables, one: string, other: string): void {
-  const [hasOne, hasOther] = [one, other].map((name) => readText(variables, name) !== undefined);
-  if (hasOne !== hasOther)
-    throw badSetting(hasOne ? other : one, `must be set, because ${hasOne ? one : other} is`);
-}
-
 export function readIceConfig(variables: Variables): IceConfig {
-  requireBoth(variables, "TURN_KEY_ID", "TURN_KEY_API_TOKEN");
-  requireBoth(variables, "TURN_URLS", "TURN_SECRET");
-  const keyId = readText(variables, "TURN_KEY_ID");
-  const apiToken = readText(variables, "TURN_KEY_API_TOKEN");
+  const [keyId, apiToken] = readTogether(variables, ["TURN_KEY_ID", "TURN_KEY_API_TOKEN"]) ?? [];
+  const [, secret] = readTogether(variables, ["TURN_URLS", "TURN_SECRET"]) ?? [];
   const urls = readUrls(variables, "TURN_URLS", "turn");
-  const secret = readText(variables, "TURN_SECRET");
   return {
     stunUrls:
       variables.STUN_URLS === undefined

@@ -3,9 +3,9 @@ import { createApp } from "./app.ts";
 import type { Routes } from "./context.ts";
 
 export { PairingCode } from "../durable-objects/objects/pairing-code.ts";
-export { Room } from "../durable-objects/objects/room.ts";
+export { type Message, Room, type RoomEvent } from "../durable-objects/objects/room.ts";
 export { Slot } from "../durable-objects/objects/slot.ts";
-export type { Access, AppOptions, Bindings } from "./context.ts";
+export type { Access, AppOptions, Bindings, Decision } from "./context.ts";
 export { createApp };
 
 const worker: Routes = createApp();

@@ -1,5 +1,6 @@
 /** From a name to the object that holds it. */
 import type { Question, Ticket } from "../durable-objects/objects/room.ts";
+import type { Rights } from "../durable-objects/shared/rights.ts";
 import { badSetting } from "../durable-objects/shared/settings.ts";
 import type { Bindings, Context } from "./context.ts";
 import { addressOf } from "./rates.ts";
@@ -28,11 +29,18 @@ export function binding<Name extends keyof Bindings & string>(
   return bound;
 }
 
-export function roomNamed(c: Context, name: string, space: Space = "room"): RoomStub {
+/** All that is asked of it is asked under these rights. */
+export function roomNamed(
+  c: Context,
+  name: string,
+  rights: Rights,
+  space: Space = "room",
+): RoomStub {
   const rooms = binding(c, "SIGNALBOX_ROOMS");
   return new RoomStub(
     () => rooms.getByName(`${space}:${name}`),
-    c.var.signalboxSub ?? addressOf(c),
+    rights.sub ?? addressOf(c),
+    rights,
   );
 }
 

@@ -4,7 +4,7 @@ import { sendQuietly } from "../durable-objects/shared/sockets.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { POLL_MS } from "../protocol/frames.ts";
 import type { Context } from "./context.ts";
-import { roomNamed } from "./objects.ts";
+import type { RoomStub } from "./room-stub.ts";
 
 const SHORTEST_POLL_MS = 500;
 
@@ -21,10 +21,10 @@ const untilPollsEnd = (pollMs: number): number =>
 
 export async function startPoll(
   c: Context,
-  room: string,
+  room: RoomStub,
   entrance: { session: string; n: number },
 ): Promise<Poll> {
-  const socket = await roomNamed(c, room).poll(entrance);
+  const socket = await room.poll(entrance);
   socket.binaryType = "arraybuffer";
   socket.accept();
   // The room ends the wait even then, so that no packet can slip past as the time runs out.

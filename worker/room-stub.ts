@@ -7,6 +7,7 @@ import type { Answer, Entrance, Question, Room, Ticket } from "../durable-object
 import { type Outcome, unwrap } from "../durable-objects/shared/faults.ts";
 import { ENTRANCE_HEADER } from "../durable-objects/shared/headers.ts";
 import { messageIn } from "../durable-objects/shared/json.ts";
+import type { Rights } from "../durable-objects/shared/rights.ts";
 import { type Bytes, toBase64 } from "../protocol/bytes.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import type { FeedName } from "../protocol/feeds.ts";
@@ -28,8 +29,9 @@ const upgrading = (): SignalboxError =>
   new SignalboxError("internal", "This room is still being upgraded. Try again in a moment");
 
 /** Version 0.1 would ignore `readOnly` and `user`, and a client that names "skip" would give up on it. */
-function isRestricted({ readOnly, dialect, params }: Ticket): boolean {
+function isRestricted({ readOnly, feeds, dialect, params }: Ticket): boolean {
   if (readOnly || dialect !== "native") return !!readOnly;
+  if (feeds) return true;
   return params.user !== undefined || !!params.features?.includes("skip");
 }
 
@@ -45,6 +47,17 @@ async function either<Result>(
     return instead();
   }
 }
+
+/** For a method that earlier versions lack. */
+const latestOnly = <Result>(call: () => Promise<Outcome<Result>>): Promise<Result> =>
+  either(
+    async () => unwrap(await call()),
+    () => Promise.reject(upgrading()),
+  );
+
+/** Version 0.2 would ignore a `feeds` claim, and knows nothing of push. */
+const needsVersion3 = ({ dialect, feeds }: Question): boolean =>
+  dialect === "push" || (!!feeds && (dialect === "native" || dialect === "plain"));
 
 async function askVersion1(room: Version1, question: Question): Promise<Answer> {
   if (question.dialect === "dcp") {
@@ -69,19 +82,21 @@ export class RoomStub {
   readonly #stub: () => DurableObjectStub<Room>;
   /** Whom the room charges for the work. */
   readonly #caller: string;
+  readonly #rights: Rights;
 
-  constructor(stub: () => DurableObjectStub<Room>, caller: string) {
+  constructor(stub: () => DurableObjectStub<Room>, caller: string, rights: Rights = {}) {
+    this.#rights = rights;
     this.#stub = stub;
     this.#caller = caller;
   }
 
   /** Opens a session's socket. Nothing of the client's own request goes along. */
-  async connect(ticket: Ticket): Promise<WebSocket> {
-    const caller = this.#caller;
+  async connect(given: Ticket): Promise<WebSocket> {
+    const [ticket, caller] = [{ ...given, ...this.#rights }, this.#caller];
     if (isRestricted(ticket)) {
       const outcome = await this.#socket({ session: "", n: 0, restricted: ticket, caller });
       if ("value" in outcome || outcome.error.code !== "session_lost") return unwrap(outcome);
-      await this.#requireVersion2();
+      await this.#requireVersion2(ticket);
     }
     return unwrap(await this.#socket({ ticket, caller }));
   }
@@ -91,12 +106,13 @@ export class RoomStub {
     return unwrap(await this.#socket(entrance));
   }
 
-  openSession(ticket: NativeTicket): Promise<Bytes> {
+  openSession(given: NativeTicket): Promise<Bytes> {
+    const ticket = { ...given, ...this.#rights };
     const open = (): Promise<Bytes> => this.#stub().openSession(ticket, this.#caller);
     if (!isRestricted(ticket)) return open();
     return either(
       () => this.#stub().openRestricted(ticket, this.#caller),
-      () => this.#requireVersion2().then(open),
+      () => this.#requireVersion2(ticket).then(open),
     );
   }
 
@@ -105,7 +121,11 @@ export class RoomStub {
   }
 
   /** Has a dialect answer an HTTP request. */
-  ask(question: Question): Promise<Answer> {
+  ask(given: Question): Promise<Answer> {
+    const question = { ...given, ...this.#rights };
+    if (needsVersion3(question)) {
+      return latestOnly<Answer>(() => this.#stub().askRestricted(question, this.#caller));
+    }
     return either<Answer>(
       async () => unwrap(await this.#stub().ask(question, this.#caller)),
       () => askVersion1(this.#stub() as unknown as Version1, question),
@@ -118,10 +138,11 @@ export class RoomStub {
   }
 
   deleteFromFeed(name: FeedName, seq: number | undefined): Promise<void> {
-    return either(
-      async () => unwrap(await this.#stub().deleteFromFeed(name, seq)),
-      () => Promise.reject(upgrading()),
-    );
+    return latestOnly(() => this.#stub().deleteFromFeed(name, seq));
+  }
+
+  revoke(user: string, erase: boolean): Promise<void> {
+    return latestOnly(() => this.#stub().revoke(user, erase));
   }
 
   destroy(): Promise<void> {
@@ -129,7 +150,8 @@ export class RoomStub {
   }
 
   /** Renewing the session of nobody changes nothing, and version 0.1 cannot do it. */
-  async #requireVersion2(): Promise<void> {
+  async #requireVersion2({ feeds, dialect }: Ticket): Promise<void> {
+    if (feeds && dialect === "native") throw upgrading();
     const input = { params: { id: "", client: "" } };
     await this.ask({ dialect: "native", request: "renew", input });
   }

@@ -38,6 +38,8 @@ const config :Workerd.Config = (
       durableObjectStorage = (localDisk = "data"),
     )),
     (name = "rates", worker = (modules = [(name = "rates.js", bundled = "/workerd/ratelimit.js")], ${date})),
+    # The owner's webhook or login provider may be on this machine or its network. No client chooses a host.
+    (name = "internet", network = (allow = ["public", "private"], tlsOptions = (trustBrowserCas = true))),
     (name = "data", disk = (writable = true)),
   ],
   sockets = [(name = "http", service = "main", http = (${trustsProxy ? 'forwardedProtoHeader = "X-Forwarded-Proto"' : ""}))],

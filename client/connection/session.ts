@@ -111,8 +111,9 @@ export function openSession(open: OpenTransport, plan: SessionPlan): Session {
     if (frame.type === "part") {
       const packet = assembler.add(frame);
       if (packet) hear(packet);
-    } else if (frame.type === "probe") {
-      write({ ...frame, type: "echo" });
+    } else if (frame.type === "probe" || frame.type === "mark") {
+      // Version 0.2 sends marks beside its probes, and waits for those to come back too.
+      write(frame.type === "mark" ? frame : { ...frame, type: "echo" });
     } else if (frame.type === "echo") {
       (transport.window ?? ownWindow).confirm(frame.tag);
       pump();

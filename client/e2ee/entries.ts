@@ -6,6 +6,7 @@ import { labelled, VERSION } from "./suite.ts";
 
 const WRITER_BYTES = 16;
 const NONCE_BYTES = 12;
+const TAG_BYTES = 16;
 const COUNTER_AT = 1 + WRITER_BYTES;
 const HEADER_BYTES = COUNTER_AT + 8;
 const CACHED_KEYS = 1000;
@@ -16,6 +17,8 @@ type Sender = Pick<EntryInfo, "from" | "user">;
 export interface Opened {
   writer: string;
   counter: number;
+  /** That of AES-GCM, which no other entry has. */
+  tag: string;
   plaintext: Bytes;
 }
 
@@ -64,7 +67,8 @@ export class EntryCipher {
       .decrypt(paramsOf(header, sender), key, bytes.subarray(HEADER_BYTES))
       .catch(() => undefined);
     const counter = Number(new DataView(header.buffer).getBigUint64(COUNTER_AT));
-    return plain && { writer: toHex(writer), counter, plaintext: new Uint8Array(plain) };
+    const tag = toHex(bytes.subarray(-TAG_BYTES));
+    return plain && { writer: toHex(writer), counter, tag, plaintext: new Uint8Array(plain) };
   }
 
   #keyOf(writer: Bytes): Promise<CryptoKey> {

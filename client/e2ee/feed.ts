@@ -41,7 +41,10 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
   function accept(opened: Opened | undefined, info: EntryInfo): Entry<Item> | undefined {
     let cause = "was changed, is from elsewhere, or was not sealed with this key";
     try {
-      if (opened && !replays.isReplay(opened, info.cursor)) {
+      const copy = opened && replays.findCopy(opened, info);
+      if (opened && copy !== info.seq) {
+        if (copy)
+          report(new SignalboxError("tampered", `Entry ${copy} was a replay of ${info.seq}`));
         const { kind, data, end } = messageAt(opened.plaintext, 0);
         return { ...info, data: decodeMessage(kind, opened.plaintext.subarray(data, end)) as Item };
       }

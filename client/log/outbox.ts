@@ -1,7 +1,7 @@
 /** Gathers what is sent into batches, and keeps each until the server has stored it. */
 import { BatchWriter, NO_LABEL } from "../../protocol/batch.ts";
 import type { Bytes } from "../../protocol/bytes.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
+import { type ErrorBody, SignalboxError } from "../../protocol/errors.ts";
 import type { FeedName } from "../../protocol/feeds.ts";
 import {
   type ClientFrame,
@@ -178,11 +178,11 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
       const open = last?.n ? undefined : last;
       const fits =
         open && !outbox.isFull(open.writer) && (!open.apart || open.outcomes.has(label.text));
-      // In a burst each batch is as large as the one before, and is spared growing to that size.
+      // In a burst each batch is about as large as the one before, and is spared growing to that size.
       const batch: Batch = fits
         ? open
         : {
-            writer: new BatchWriter(open?.writer.size),
+            writer: new BatchWriter(open && open.writer.size * 1.2),
             outcomes: new Map(),
             apart: outbox.limits.apart,
           };
@@ -243,6 +243,8 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
         for (const producer of producers.values())
           if ((frame.to ?? producer.to) === producer.to) release(producer);
       } else if ("n" in frame) {
+        // A live message has no promise to reject.
+        if (!frame.n) report(fromBody(frame as ErrorBody));
         const { to, feed } = frame as { to: string; feed?: FeedName };
         const producer = producers.get(keyOf(feed ?? to));
         if (producer?.queue[0]?.n === frame.n) settle(producer, frame);

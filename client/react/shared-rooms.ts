@@ -79,7 +79,9 @@ export class SharedRoom {
   }
 
   #tryNewToken(): void {
-    const refused = /unauthorized|token_expired|forbidden/.test(this.state.error?.code ?? "");
+    const refused = /unauthorized|token_expired|forbidden|revoked/.test(
+      this.state.error?.code ?? "",
+    );
     if (refused && kindOf(this.#options.token) !== kindOf(this.#tried)) this.retry();
   }
 

@@ -77,15 +77,15 @@ const RANGE_BYTES = 32;
 const MAX_BUFFERED_BYTES = 256 << 20;
 const SENT = /* @__PURE__ */ Promise.resolve();
 
+/** A batch is this large only well into a burst. From then on, fewer packets make for fewer commits. */
+const FULL_BATCH_BYTES = 200_000;
+
 /** How much of a packet a batch takes up. */
 const spaceFor = ({ length }: Uint8Array): number =>
-  length > FIRST_BATCH_BYTES ? PACKET_BYTES : length + FRAME_BYTES;
+  length > FIRST_BATCH_BYTES && length < FULL_BATCH_BYTES ? PACKET_BYTES : length + FRAME_BYTES;
 
 export const roomClosed = (): SignalboxError =>
-  new SignalboxError(
-    "closed",
-    "The room is closed, so this may not have been sent. Flush before closing",
-  );
+  new SignalboxError("closed", "The room is closed, so this may be unsent. Flush before closing");
 
 /** It does nothing until its connection is dialled. Throws for an argument that is wrong. */
 export function createClient(base: string | URL, name: string, options: ClientOptions): RoomClient {
@@ -154,7 +154,8 @@ export function createClient(base: string | URL, name: string, options: ClientOp
     // A listener may close the room.
     for (const part of client.parts) if (!client.closed) part.receive?.(frame);
     if (isBack && !client.closed) client.ups.emit();
-    schedule();
+    // Messages call for no answer, until they have been handled.
+    if (!("batch" in frame)) schedule();
   }
 
   function down(error: SignalboxError, ending?: Ending): void {

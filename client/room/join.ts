@@ -36,8 +36,6 @@ function start(url: string | URL, given: string, options: JoinOptions): [RoomCli
   }
   followPage(client);
   dialInTurn(client, options);
-  // Most sends go where the last one went, and checking a name costs as much as the rest of a send.
-  let [lastTo, checked]: (string | undefined)[] = [];
 
   const own: Omit<Room, keyof Endpoint> = {
     ...presence,
@@ -53,9 +51,7 @@ function start(url: string | URL, given: string, options: JoinOptions): [RoomCli
     },
     send(to, data, options) {
       try {
-        if (!checked || to !== lastTo) checked = checkName(to, "recipient");
-        lastTo = to;
-        return client.send(checked, data, PLAIN, options?.live);
+        return client.send(checkName(to, "recipient"), data, PLAIN, options?.live);
       } catch (error) {
         client.report(error as SignalboxError);
         return quiet(Promise.reject(error));

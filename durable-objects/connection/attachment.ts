@@ -1,6 +1,7 @@
 /** All that a session needs to outlive hibernation. New code meets old ones after a deploy. */
 import { mailboxKey } from "../room/mailboxes.ts";
-import type { Membership, Rights } from "../room/participant.ts";
+import type { Membership } from "../room/participant.ts";
+import type { Rights } from "../shared/rights.ts";
 
 type StoredReader = [
   key: string,

@@ -78,16 +78,24 @@ export class Budget {
   }
 }
 
-function* settling<Result>(
+/** Has the budget work on a job that needs no order. While it awaits, the caller's other jobs go on. */
+function runAside<Result>(
+  budget: Budget,
   job: Job<Result>,
-  resolve: (result: Result) => void,
-  reject: (error: unknown) => void,
-): Job {
-  try {
-    resolve(yield* job);
-  } catch (error) {
-    reject(error);
+  outcome: PromiseWithResolvers<Result>,
+): void {
+  function* untilItAwaits(): Job {
+    try {
+      for (let step = job.next(); ; step = job.next()) {
+        if (step.done) return outcome.resolve(step.value);
+        if (step.value) return void step.value.then(() => runAside(budget, job, outcome));
+        yield;
+      }
+    } catch (error) {
+      outcome.reject(error);
+    }
   }
+  budget.run(untilItAwaits());
 }
 
 const MOST_CALLERS = 1000;
@@ -99,7 +107,8 @@ const REQUEST_BYTES = 2000;
 export class Callers {
   readonly #meter: Meter;
   readonly #now: () => number;
-  readonly #budgets = new Map<string, Budget>();
+  /** Each with the number of its requests that are not yet answered. */
+  readonly #callers = new Map<string, { budget: Budget; open: number }>();
   #waitingBytes = 0;
 
   constructor(meter: Meter, now: () => number) {
@@ -109,25 +118,23 @@ export class Callers {
 
   /** `size` is that of the body that it keeps in memory. */
   run<Result>(caller: string, job: Job<Result>, size = 0): Promise<Result> {
-    const budgets = this.#budgets;
-    if (budgets.size % MOST_CALLERS === 0) {
-      for (const [name, budget] of budgets) if (budget.isRested) budgets.delete(name);
+    const callers = this.#callers;
+    if (callers.size % MOST_CALLERS === 0) {
+      for (const [name, { budget, open }] of callers)
+        if (!open && budget.isRested) callers.delete(name);
     }
-    const budget = budgets.get(caller) ?? new Budget(this.#meter, this.#now);
-    budgets.set(caller, budget);
-    const { promise, resolve, reject } = Promise.withResolvers<Result>();
-    if (!budget.isIdle && this.#waitingBytes > MAX_WAITING_BYTES) {
-      reject(
-        new SignalboxError(
-          "rate_limited",
-          "Too many of your requests are waiting for this room. Slow down",
-        ),
-      );
-      return promise;
+    const own = callers.get(caller) ?? { budget: new Budget(this.#meter, this.#now), open: 0 };
+    callers.set(caller, own);
+    if (own.open && this.#waitingBytes > MAX_WAITING_BYTES) {
+      const message = "Too many of your requests are waiting for this room. Slow down";
+      return Promise.reject(new SignalboxError("rate_limited", message));
     }
+    const outcome = Promise.withResolvers<Result>();
+    own.open++;
     this.#waitingBytes += size + REQUEST_BYTES;
-    budget.run(settling(job, resolve, reject));
-    return promise.finally(() => {
+    runAside(own.budget, job, outcome);
+    return outcome.promise.finally(() => {
+      own.open--;
       this.#waitingBytes -= size + REQUEST_BYTES;
     });
   }

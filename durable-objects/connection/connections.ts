@@ -3,7 +3,9 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { CLOSE_BROKEN } from "../../protocol/frames.ts";
 import type { Statistics } from "../../protocol/statistics.ts";
 import { roomFull } from "../room/joining.ts";
+import { revoked } from "../room/revocations.ts";
 import type { RoomParts } from "../room/room.ts";
+import { type AccessSettings, accessChanged, stillAdmits } from "../shared/access-settings.ts";
 import { closeQuietly } from "../shared/sockets.ts";
 import { type Attachment, readAttachment } from "./attachment.ts";
 import { Callers } from "./budget.ts";
@@ -23,7 +25,12 @@ export class Connections {
   readonly #platform: Platform;
   readonly #around: Surroundings;
 
-  constructor(room: RoomParts, platform: Platform, dialectNamed: (name: string) => Dialect) {
+  constructor(
+    room: RoomParts,
+    platform: Platform,
+    dialectNamed: (name: string) => Dialect,
+    access: AccessSettings,
+  ) {
     const memory = new Memory(platform, room.now);
     this.room = room;
     this.#platform = platform;
@@ -31,6 +38,8 @@ export class Connections {
     this.polling = new Polling(this.#around);
     this.callers = new Callers(room.meter, room.now);
     for (const socket of platform.getWebSockets()) this.#restore(socket);
+    for (const session of this.#all())
+      if (!stillAdmits(access, session.rights)) session.end(accessChanged());
     // Those who were waiting for their turn, or have been restored from an earlier version.
     for (const session of this.#all()) session.resume();
   }
@@ -55,6 +64,12 @@ export class Connections {
   dismissAll(): void {
     const reason = new SignalboxError("session_lost", "The room was deleted. Reconnect");
     for (const session of this.#all()) session.end(reason);
+  }
+
+  /** Ends every session that has this user, or was admitted with this `sub`. */
+  revoke(user: string): void {
+    for (const session of this.#all())
+      if (session.member?.user === user || session.rights.sub === user) session.end(revoked());
   }
 
   #all(): Session[] {

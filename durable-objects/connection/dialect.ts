@@ -8,11 +8,13 @@ import type { Feeds } from "../room/feeds.ts";
 import type { Groups, Guest } from "../room/groups.ts";
 import type { Joining } from "../room/joining.ts";
 import type { Mailboxes } from "../room/mailboxes.ts";
-import type { Participant, Rights } from "../room/participant.ts";
+import type { Push } from "../room/notify/push.ts";
+import type { Participant } from "../room/participant.ts";
 import type { Presence } from "../room/presence.ts";
 import type { Records } from "../room/records.ts";
 import type { RoomParts } from "../room/room.ts";
-import type { Receipt, Submission } from "../room/submit.ts";
+import type { Forward, Receipt, Submission } from "../room/submit.ts";
+import type { Rights } from "../shared/rights.ts";
 import type { Heartbeat, WireData } from "../shared/sockets.ts";
 import type { Flow, Outgoing, SendQueue } from "./send-queue.ts";
 import type { Transport } from "./transport.ts";
@@ -21,24 +23,28 @@ import type { Uploader, Uploads } from "./uploads.ts";
 /** Nothing here stores a message or passes one on. That takes `submit`. */
 export interface RoomView extends Pick<RoomParts, "limits" | "now" | "meter" | "timeScale"> {
   readonly presence: Pick<Presence, "online" | "prompt" | "isSweepDue">;
-  readonly joining: Pick<Joining, "join" | "setMeta" | "attendance">;
+  readonly joining: Pick<Joining, "join" | "setMeta" | "setRights" | "attendance">;
   readonly mailboxes: Pick<Mailboxes, "acknowledge" | "read" | "sync" | "followRebased">;
   readonly feeds: Pick<Feeds, "subscriptions">;
   readonly groups: Pick<Groups, "add" | "remove" | "members" | "notify">;
   readonly records: Pick<Records, "get" | "list">;
+  readonly push: Pick<Push, "enable" | "disable">;
 }
 
 /** Whoever a dialect is serving: a session, or one HTTP request. */
 export interface Client {
   readonly room: RoomView;
-  /** The one write path, under this client's rights. */
-  submit(message: Submission): Receipt | undefined;
+  readonly rights: Rights;
+  /** The one write path, under this client's rights: for a member's batch, and for a guest's frame. */
+  submit(message: Submission): Job<Receipt | undefined>;
+  submitFrame(frame: unknown, original?: WireData): Job<Forward>;
 }
 
 /** Another guest of the same dialect. */
 export interface GuestOf<State> extends Guest {
   /** The dialect's own, kept in the attachment: call `save` after a change. */
   readonly state: State;
+  readonly rights: Rights;
   save(): void;
   /** When it will have been silent for its dialect's `silenceMs`. */
   lapsesAt(): number;
@@ -117,11 +123,6 @@ export type AnyTicket = { dialect: string; params: unknown } & Rights;
 export interface Answer {
   status: number;
   body: string | Uint8Array;
-}
-
-/** Refuses a client that may not send, before anything is done for a message of its. */
-export function checkMaySend(client: Client): void {
-  client.submit({ type: "frame", to: [], text: "" });
 }
 
 export function* jobOf<Result>(work: () => Work<Result>): Job<Result> {

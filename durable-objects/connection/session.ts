@@ -6,10 +6,17 @@ import { CLOSE_BROKEN, LEASE_MS, type RoomEvent } from "../../protocol/frames.ts
 import type { Job } from "../log/meter.ts";
 import { advance, type Reader } from "../log/readers.ts";
 import type { Step } from "../log/reading.ts";
-import type { Member, Membership, Rights, Sized } from "../room/participant.ts";
+import type { Member, Membership, Sized } from "../room/participant.ts";
 import type { RoomParts } from "../room/room.ts";
-import { type Receipt, type Submission, submit } from "../room/submit.ts";
+import {
+  type Forward,
+  type Receipt,
+  type Submission,
+  submit,
+  submitFrame,
+} from "../room/submit.ts";
 import { report, tokenExpired, tooSlow } from "../shared/faults.ts";
+import { type Rights, rightsOf } from "../shared/rights.ts";
 import { maxFrameBytes } from "../shared/sizes.ts";
 import type { WireData } from "../shared/sockets.ts";
 import type { Attachment } from "./attachment.ts";
@@ -64,19 +71,25 @@ export class Session implements SessionOf<unknown> {
 
   /** Makes a session, which its dialect may refuse: it is then closed with the reason. */
   static open(around: Surroundings, transport: Transport, ticket: AnyTicket): Session {
-    const { dialect: name, params, expires, readOnly } = ticket;
+    const { dialect: name, params } = ticket;
     const dialect = around.dialectNamed(name);
     const session = new Session(around, transport, {
       v: 3,
       dialect: name,
-      expires,
-      readOnly,
+      ...rightsOf(ticket),
+      // A guest has no feeds, and needs the space for its groups.
+      ...(dialect.serves === "guests" && { feeds: undefined }),
       seen: around.room.now(),
       groups: dialect.serves === "guests" ? [] : undefined,
       state: dialect.initial(params),
     });
     session.save();
-    session.later(jobOf(() => dialect.open?.(session, params)));
+    session.later(
+      jobOf(() => {
+        around.room.revocations.check(session.rights);
+        return dialect.open?.(session, params);
+      }),
+    );
     return session;
   }
 
@@ -85,7 +98,7 @@ export class Session implements SessionOf<unknown> {
     const dialect = around.dialectNamed(attachment.dialect);
     this.room = room;
     this.uploads = around.uploads;
-    this.rights = { expires: attachment.expires, readOnly: attachment.readOnly };
+    this.rights = rightsOf(attachment);
     this.state = attachment.state;
     this.member = attachment.member;
     this.groups = attachment.groups;
@@ -157,8 +170,12 @@ export class Session implements SessionOf<unknown> {
     this.#run(job, { length: 0 });
   }
 
-  submit(message: Submission): Receipt | undefined {
+  submit(message: Submission): Job<Receipt | undefined> {
     return submit(this.room, this.rights, message);
+  }
+
+  submitFrame(frame: unknown, original?: WireData): Job<Forward> {
+    return submitFrame(this.room, this.rights, frame, original);
   }
 
   tell(events: RoomEvent[]): void {

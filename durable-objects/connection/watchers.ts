@@ -2,15 +2,16 @@
 import { SignalboxError } from "../../protocol/errors.ts";
 import { CLOSE_BROKEN } from "../../protocol/frames.ts";
 import { Meter } from "../log/meter.ts";
+import { type AccessSettings, accessChanged, stillAdmits } from "../shared/access-settings.ts";
 import { errorPacket, report, tokenExpired, tooSlow } from "../shared/faults.ts";
+import type { Rights } from "../shared/rights.ts";
 import { closeQuietly, sendQuietly, type WireData } from "../shared/sockets.ts";
 import { Memory } from "./memory.ts";
 import { SendQueue } from "./send-queue.ts";
 import { type Platform, socketTransport } from "./transport.ts";
 
-interface WatcherAttachment {
+interface WatcherAttachment extends Pick<Rights, "expires" | "signer" | "origin"> {
   v: 1;
-  expires: number | undefined;
   /** When it connected. */
   seen: number;
   /** A value waits in memory for it, which a deploy would lose. */
@@ -27,17 +28,19 @@ export class Watchers {
   readonly #meter = new Meter();
   readonly #watchers = new Map<WebSocket, Watcher>();
 
-  constructor(platform: Platform) {
+  constructor(platform: Platform, access: AccessSettings) {
     this.#platform = platform;
     this.#memory = new Memory(platform, () => Date.now());
     for (const socket of platform.getWebSockets()) {
       const attachment = socket.deserializeAttachment() as WatcherAttachment | null;
       if (attachment?.backlogged) this.dismiss(socket, tooSlow());
+      else if (attachment && !stillAdmits(access, attachment))
+        this.dismiss(socket, accessChanged());
       else if (attachment) this.#track(socket, attachment);
     }
   }
 
-  add(socket: WebSocket, expires: number | undefined, greeting: WireData): void {
+  add(socket: WebSocket, { expires, signer, origin }: Rights, greeting: WireData): void {
     // Dead sockets are never reported, so the longest silent makes way.
     if (this.#watchers.size >= MAX_WATCHERS) {
       const heardAt = ([other, { seen }]: [WebSocket, Watcher]): number =>
@@ -46,7 +49,7 @@ export class Watchers {
       const message = `A slot has at most ${MAX_WATCHERS} watchers`;
       this.dismiss(oldest, new SignalboxError("room_full", message));
     }
-    const attachment: WatcherAttachment = { v: 1, expires, seen: Date.now() };
+    const attachment: WatcherAttachment = { v: 1, expires, signer, origin, seen: Date.now() };
     socket.serializeAttachment(attachment);
     this.#track(socket, attachment).write({ data: greeting });
   }

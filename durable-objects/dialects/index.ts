@@ -1,7 +1,7 @@
 /** The table of dialects. Nothing else in a room names one. */
 import { type Answer, type Client, type Dialect, jobOf, type Work } from "../connection/dialect.ts";
 import type { Job } from "../log/meter.ts";
-import type { Rights } from "../room/participant.ts";
+import type { Rights } from "../shared/rights.ts";
 import { dcpRequests } from "./dcp/http.ts";
 import { dcpSockets } from "./dcp/sockets.ts";
 import { nativeRequests } from "./native/requests.ts";
@@ -9,6 +9,7 @@ import { native } from "./native/sessions.ts";
 import { noisytransfer } from "./noisytransfer.ts";
 import { peerjs, peerjsRequests } from "./peerjs.ts";
 import { plain } from "./plain.ts";
+import { pushRequests } from "./push.ts";
 import { topics } from "./topics.ts";
 import { tracker } from "./tracker.ts";
 import { uniwrtc } from "./uniwrtc.ts";
@@ -18,6 +19,7 @@ import { yWebrtc } from "./y-webrtc.ts";
 const DIALECTS = {
   native: { sessions: native, requests: nativeRequests },
   plain: { requests: plain },
+  push: { requests: pushRequests },
   noisytransfer: { sessions: noisytransfer },
   topics: { sessions: topics },
   uniwrtc: { sessions: uniwrtc },

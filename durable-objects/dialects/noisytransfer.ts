@@ -6,13 +6,13 @@ import { checkName } from "../../protocol/names.ts";
 import { FixedWindow } from "../../protocol/window.ts";
 import type { MemberDialect, SessionOf } from "../connection/dialect.ts";
 import { batchOf } from "../log/batches.ts";
+import { jsonOf, messagesOf, withBase64, withJsonField } from "../log/messages.ts";
 import type { Job } from "../log/meter.ts";
 import type { Step } from "../log/reading.ts";
 import { mailReaderOf } from "../room/mailboxes.ts";
 import type { Member } from "../room/participant.ts";
 import { parseJson, parseObject, reviveBytes } from "../shared/json.ts";
 import { count, parse } from "../shared/schemas.ts";
-import { jsonOf, messagesOf, withBase64, withJsonField } from "./messages.ts";
 
 export interface NoisyParams {
   side: "A" | "B";
@@ -74,10 +74,10 @@ function* join(session: NoisySession, cursor?: number): Job<NoisySession & Membe
   return member;
 }
 
-function store(
+function* store(
   session: NoisySession & Member,
   { to, payload = null }: Record<string, unknown>,
-): void {
+): Job {
   const parsed = typeof payload === "string" ? parseJson(payload) : undefined;
   const value = revive(parsed === undefined ? payload : parsed);
   const batch = batchOf(value, session.room.limits.MAX_MESSAGE_BYTES);
@@ -85,7 +85,7 @@ function store(
     batch[HEADER_BYTES - 2] = KIND_VERBATIM | (batch[HEADER_BYTES - 2] ?? 0);
   // This client cannot send again, so a refusal is thrown, which closes the socket with its reason.
   const recipient = checkName(to ?? otherSide(session), "recipient");
-  session.submit({ type: "mail", from: session.member, to: recipient, batch });
+  yield* session.submit({ type: "mail", from: session.member, to: recipient, batch });
 }
 
 function deliver(session: NoisySession, step: Step): void {
@@ -143,7 +143,7 @@ export const noisytransfer: MemberDialect<NoisyParams, State> = {
       const { deliveredUpTo } = parse(helloFrame, frame, "hello");
       if (!mailReaderOf(session)) yield* join(session, deliveredUpTo);
     } else if (frame.type === "send") {
-      store(yield* join(session), frame);
+      yield* store(yield* join(session), frame);
     } else if (frame.type === "delivered") {
       const upTo = parse(deliveredFrame, frame, "frame").upTo - state.base;
       const reader = mailReaderOf(yield* join(session));
@@ -157,7 +157,7 @@ export const noisytransfer: MemberDialect<NoisyParams, State> = {
     } else if (LIVE_TYPES.includes(frame.type)) {
       const { member: from } = yield* join(session);
       const batch = batchOf(revive(frame), room.limits.MAX_MESSAGE_BYTES);
-      session.submit({ type: "live", from, to: otherSide(session), batch });
+      yield* session.submit({ type: "live", from, to: otherSide(session), batch });
     }
   },
 

@@ -101,16 +101,18 @@ export const peerjs: GuestDialect<PeerParams, PeerParams> = {
     for (const { text } of takeWaiting(room, id)) session.write(text);
   },
 
-  onFrame(session, data) {
+  *onFrame(session, data) {
     const { room, state } = session;
     const frame = parseJson(data);
     if (!isRecord(frame) || !FORWARDED.includes(frame.type)) return;
     const { type, dst } = frame;
     if (type === "LEAVE" && !dst) session.hangUp();
     if (!dst || typeof dst !== "string") return;
-    const text = JSON.stringify({ ...frame, src: state.id });
+    const stamped = { ...frame, src: state.id };
+    const text = JSON.stringify(stamped);
+    const forward = yield* session.submitFrame(stamped);
     const to = living(room, `id ${dst}`);
-    session.submit({ type: "frame", to, text });
+    forward(to, text);
     if (!to.length && QUEUED.includes(type)) keepWaiting(room, state.id, dst, text);
   },
 

@@ -7,14 +7,14 @@ import type { Selection } from "../../protocol/frames.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import type { Answer, Client } from "../connection/dialect.ts";
 import { batchOf } from "../log/batches.ts";
+import { jsonOf, type Message, messagesOf, withData } from "../log/messages.ts";
 import type { Job } from "../log/meter.ts";
 import type { Step } from "../log/reading.ts";
+import type { Destination } from "../room/policy.ts";
 import type { Submission } from "../room/submit.ts";
 import { messageIn } from "../shared/json.ts";
-import { jsonOf, type Message, messagesOf, withBase64, withJsonField } from "./messages.ts";
 
 const PAGE_BYTES = 1 << 20;
-const asBase64 = withBase64(($base64) => ({ $base64 }));
 
 export interface Post {
   from: string;
@@ -27,8 +27,6 @@ export interface Post {
   /** For how long the key may be used again, if its sender knows. */
   keySeconds?: number | undefined;
 }
-
-type Destination = { type: "mail"; to: string } | { type: "entry"; to: FeedName };
 
 function submissionOf({ room }: Client, post: Post, destination: Destination): Submission {
   const { from, body, contentType, key, sub, keySeconds: seconds } = post;
@@ -67,15 +65,13 @@ function pageOf(
       continue;
     }
     for (const message of messagesOf(step.bytes() as Bytes, first)) {
-      const data = jsonOf(message, asBase64);
-      const [name, json] = data === undefined ? ["error", '"bad_value"'] : ["data", data];
       const fields = {
         seq: message.seq,
         from: step.row.sender,
         user: step.row.user,
         ...fieldsOf(message, step),
       };
-      const item = withJsonField(fields, name, json);
+      const item = withData(fields, message);
       size += toUtf8(item).length + 1;
       if (size > PAGE_BYTES && page.messages.length) return page;
       page.messages.push(item);
@@ -86,8 +82,8 @@ function pageOf(
 }
 
 export const plain = {
-  send(client: Client, { to, ...post }: Post & { to: string }): Answer {
-    client.submit(submissionOf(client, post, { type: "mail", to }));
+  *send(client: Client, { to, ...post }: Post & { to: string }): Job<Answer> {
+    yield* client.submit(submissionOf(client, post, { type: "mail", to }));
     return { status: 201, body: JSON.stringify({ from: post.from, to }) };
   },
 
@@ -107,15 +103,15 @@ export const plain = {
     };
   },
 
-  publish(client: Client, { feed, ...post }: Post & { feed: FeedName }): Answer {
-    const { life, seq } = client.submit(
-      submissionOf(client, post, { type: "entry", to: feed }),
-    ) as Position;
+  *publish(client: Client, { feed, ...post }: Post & { feed: FeedName }): Job<Answer> {
+    const entry = submissionOf(client, post, { type: "entry", to: feed });
+    const { life, seq } = (yield* client.submit(entry)) as Position;
     return { status: 201, body: JSON.stringify({ seq, cursor: cursorOf(life, seq) }) };
   },
 
-  readFeed({ room }: Client, asked: Selection & { feed: FeedName; limit: number }): Answer {
+  readFeed({ room, rights }: Client, asked: Selection & { feed: FeedName; limit: number }): Answer {
     const { life, after, reset, steps, last } = room.feeds.subscriptions.read(
+      rights,
       asked.feed,
       asked,
       asked.limit,

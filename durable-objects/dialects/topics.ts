@@ -17,13 +17,15 @@ export const topics: GuestDialect<null, null> = {
   silenceMs: LEASE_MS,
   initial: () => null,
 
-  onFrame(session, original) {
+  *onFrame(session, original) {
     const { groups, limits } = session.room;
     checkSize(original, limits.MAX_MESSAGE_BYTES);
-    const { type, topic, payload } = parse(topicFrame, parseObject(original), "frame");
+    const frame = parse(topicFrame, parseObject(original), "frame");
+    const { type, topic, payload } = frame;
     if (type === "subscribe") return groups.add(session, topic);
     if (type === "unsubscribe") return groups.remove(session, topic);
     const text = JSON.stringify({ topic, payload });
-    session.submit({ type: "frame", to: groups.members(topic), text, original });
+    const forward = yield* session.submitFrame(frame, original);
+    forward(groups.members(topic), text);
   },
 };

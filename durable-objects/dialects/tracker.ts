@@ -3,13 +3,8 @@ import * as v from "valibot";
 import { toUtf8 } from "../../protocol/bytes.ts";
 import { crc32 } from "../../protocol/crc.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import {
-  checkMaySend,
-  type GuestDialect,
-  type GuestOf,
-  type RoomView,
-  type SessionOf,
-} from "../connection/dialect.ts";
+import type { GuestDialect, GuestOf, RoomView, SessionOf } from "../connection/dialect.ts";
+import type { Job } from "../log/meter.ts";
 import { refusalOf } from "../shared/faults.ts";
 import { checkSize, isRecord, parseJson } from "../shared/json.ts";
 import { parse } from "../shared/schemas.ts";
@@ -82,6 +77,9 @@ function leave(room: RoomView, { session, entry }: Member): void {
   else room.groups.remove(session, entry[0]);
 }
 
+const idTaken = (): SignalboxError =>
+  new SignalboxError("forbidden", "This peer id is another user's");
+
 function enter(session: TrackerSession, hash: string, peer: string): SwarmEntry {
   const { room, state } = session;
   for (const entry of state.places) if (!isCurrent(room, entry)) leave(room, { session, entry });
@@ -90,7 +88,8 @@ function enter(session: TrackerSession, hash: string, peer: string): SwarmEntry 
   if (state.places.length >= MAX_SWARMS) {
     throw new SignalboxError("too_large", `A socket is in at most ${MAX_SWARMS} swarms`);
   }
-  // The same peer, whose earlier socket has not been seen to close.
+  // Peer ids are public. Only the same holder can be the same peer, whose earlier socket has not been seen to close.
+  if (known && known.session.rights.sub !== session.rights.sub) throw idTaken();
   if (known) leave(room, known);
   const entry: SwarmEntry = [hash, peer, false, room.now()];
   state.places.push(entry);
@@ -112,7 +111,7 @@ function inTurn({ state }: TrackerSession, others: Member[]): (Member & { rank: 
     .sort((a, b) => a.rank - b.rank);
 }
 
-function announce(session: TrackerSession, frame: Record<string, unknown>): void {
+function* announce(session: TrackerSession, frame: Record<string, unknown>): Job {
   const { room } = session;
   const { info_hash, peer_id, event, left, ...given } = parse(announcement, frame, "announce");
   // One that could never be answered is skipped, and is no reason to refuse the rest.
@@ -129,7 +128,14 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
     say(session, { ...common, ...countsOf(swarmOf(room, info_hash)), interval: INTERVALS.settled });
     return;
   }
-  if (answer || offers.length) checkMaySend(session);
+  // One that may not send could answer no offer, so it is told the counts, and takes no place.
+  if (session.rights.readOnly && !answer && !offers.length) {
+    const swarm = swarmOf(room, info_hash);
+    if (swarm.some(({ entry }) => entry[1] === peer_id)) throw idTaken();
+    say(session, { ...common, ...countsOf(swarm), interval: INTERVALS.settled });
+    return;
+  }
+  const forward = answer || offers.length ? yield* session.submitFrame(frame) : undefined;
   const own = enter(session, info_hash, peer_id);
   own[3] = room.now();
   own[2] ||= left === 0 || event === "completed";
@@ -137,7 +143,7 @@ function announce(session: TrackerSession, frame: Record<string, unknown>): void
   const others = swarm.filter(({ entry }) => entry !== own);
   function handTo(member: Member | undefined, content: object): void {
     const text = JSON.stringify({ ...common, peer_id, ...content });
-    session.submit({ type: "frame", to: member ? [member.session] : [], text });
+    forward?.(member ? [member.session] : [], text);
     if (member) noteTried(session, member.entry);
   }
 
@@ -193,7 +199,7 @@ export const tracker: GuestDialect<null, State> = {
   dropsRefusedFrames: true,
   initial: () => ({ places: [], tried: [] }),
 
-  onFrame(session, data) {
+  *onFrame(session, data) {
     const frame = parseJson(data);
     if (!isRecord(frame)) return;
     const { action, info_hash } = frame;
@@ -202,7 +208,8 @@ export const tracker: GuestDialect<null, State> = {
     if (action !== "scrape" && !(action === "announce" && named)) return;
     try {
       checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
-      (action === "scrape" ? scrape : announce)(session, frame);
+      if (action === "scrape") scrape(session, frame);
+      else yield* announce(session, frame);
     } catch (error) {
       const { code, message } = refusalOf(error, "tracker");
       say(session, { action, info_hash: named, "failure reason": `${code}: ${message}` });

@@ -3,7 +3,8 @@ import { randomBytes, toHex } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { HIDDEN_LEASE_MS } from "../../protocol/frames.ts";
 import { checkName } from "../../protocol/names.ts";
-import type { GuestDialect, GuestOf, SessionOf } from "../connection/dialect.ts";
+import type { GuestDialect, GuestOf, SessionOf, Work } from "../connection/dialect.ts";
+import type { Job } from "../log/meter.ts";
 import { refusalOf } from "../shared/faults.ts";
 import { checkSize, parseObject } from "../shared/json.ts";
 import type { WireData } from "../shared/sockets.ts";
@@ -87,38 +88,32 @@ function join(session: UniSession, { sessionId }: Frame): void {
   if (moves) tellMeeting(session, "peer-joined");
 }
 
-function forward(session: UniSession, frame: Frame, original: WireData): void {
+function* relay(session: UniSession, frame: Frame, original: WireData): Job {
   const group = meetingGroup(meetingOf(session).id);
   const { targetId } = frame;
   if (targetId && typeof targetId !== "string") throw refuse("targetId must be text");
+  const stamped = { ...frame, peerId: session.state.id };
+  const text = JSON.stringify(stamped);
+  const forward = yield* session.submitFrame(stamped, original);
   const to = targetId
     ? session.room.groups
         .members(idGroup(`${targetId}`))
         .filter(({ groups }) => groups?.includes(group))
     : othersIn(session, group);
-  const text = JSON.stringify({ ...frame, peerId: session.state.id });
-  session.submit({ type: "frame", to, text, original });
+  forward(to, text);
 }
 
 const namesOwnMeeting = ({ state }: UniSession, { sessionId }: Frame): boolean =>
   (sessionId ?? state.session?.id) === state.session?.id;
 
-function chat(session: UniSession, frame: Frame, original: WireData): void {
+function* chat(session: UniSession, frame: Frame, original: WireData): Job {
   const { id: sessionId } = meetingOf(session);
   if (!namesOwnMeeting(session, frame)) throw refuse("Not in that session. Join it first");
   if (!frame.text) throw refuse("A chat needs text");
-  const text = JSON.stringify({
-    type: "chat",
-    text: frame.text,
-    peerId: session.state.id,
-    sessionId,
-  });
-  session.submit({
-    type: "frame",
-    to: session.room.groups.members(meetingGroup(sessionId)),
-    text,
-    original,
-  });
+  const stamped = { type: "chat", text: frame.text, peerId: session.state.id, sessionId };
+  const text = JSON.stringify(stamped);
+  const forward = yield* session.submitFrame(stamped, original);
+  forward(session.room.groups.members(meetingGroup(sessionId)), text);
 }
 
 /** Only the caller's own: knowing a session's name is the right to enter it. */
@@ -128,13 +123,13 @@ function listRooms(session: UniSession): void {
   say(session, { type: "room-list", rooms: joined ? [{ ...joined, clients }] : [] });
 }
 
-const HANDLERS = new Map<unknown, (session: UniSession, frame: Frame, original: WireData) => void>([
+const HANDLERS = new Map<unknown, (session: UniSession, frame: Frame, original: WireData) => Work>([
   ["set-id", chooseId],
   ["join", join],
   ["leave", (session, frame) => void (namesOwnMeeting(session, frame) && leave(session))],
-  ["offer", forward],
-  ["answer", forward],
-  ["ice-candidate", forward],
+  ["offer", relay],
+  ["answer", relay],
+  ["ice-candidate", relay],
   ["chat", chat],
   ["list-rooms", listRooms],
 ]);
@@ -152,13 +147,13 @@ export const uniwrtc: GuestDialect<UniParams, State> = {
   initial: ({ onlyId }) => ({ onlyId, id: "" }),
   open: (session) => setId(session, newId(session.room.now())),
 
-  onFrame(session, data) {
+  *onFrame(session, data) {
     try {
       checkSize(data, session.room.limits.MAX_MESSAGE_BYTES);
       const frame = parseObject(data);
       const handle = HANDLERS.get(frame.type);
       if (!handle) throw refuse("Unknown message type");
-      handle(session, frame, data);
+      yield* handle(session, frame, data) ?? [];
     } catch (error) {
       // The client does not join its session again after a reconnect, so a mistake must not end it.
       say(session, { type: "error", ...refusalOf(error, "uniwrtc") });

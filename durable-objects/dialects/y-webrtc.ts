@@ -28,8 +28,10 @@ export const yWebrtc: GuestDialect<null, null> = {
     if (type === "ping") {
       session.write(PONG);
     } else if (type === "publish" && topic && typeof topic === "string") {
-      const to = groups.members(yield* groupOf(topic));
-      session.submit({ type: "frame", to, text: JSON.stringify({ ...frame, clients: to.length }) });
+      const group = yield* groupOf(topic);
+      const forward = yield* session.submitFrame(frame);
+      const to = groups.members(group);
+      forward(to, JSON.stringify({ ...frame, clients: to.length }));
     } else if ((type === "subscribe" || type === "unsubscribe") && Array.isArray(topics)) {
       const names = topics.slice(0, MAX_ITEMS).filter((name) => typeof name === "string");
       for (const name of names) {

@@ -9,7 +9,7 @@ import {
 } from "../../protocol/batch.ts";
 import { type Bytes, concat } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { MESSAGE_CHARGE, type Range, type Stored } from "../../protocol/frames.ts";
+import { MESSAGE_CHARGE, type Range, type Rejection } from "../../protocol/frames.ts";
 import { maxBatchBytes } from "../shared/sizes.ts";
 import { subtract } from "./ranges.ts";
 
@@ -76,24 +76,31 @@ export function checkBatch(bytes: Bytes, maxMessageBytes: number): CheckedBatch 
   return batch;
 }
 
-/** The batch less the messages that are too large, which are then `rejected`. */
-export function screen(
-  batch: Bytes,
-  maxMessageBytes: number,
-): Pick<Stored, "rejected"> & { batch: Bytes } {
-  const rejected: Stored["rejected"] = [];
-  const kept: Bytes[] = [];
-  let [index, from] = [0, 0];
-  walkBatch(batch, (_kind, label, data, end) => {
+/** Its messages that are too large. */
+export function oversizedIn(batch: Bytes, maxMessageBytes: number): Rejection[] {
+  const rejected: Rejection[] = [];
+  let index = 0;
+  walkBatch(batch, (_kind, _label, data, end) => {
     if (end - data > maxMessageBytes) {
       const { code, message } = tooLarge("message", end - data, maxMessageBytes);
       rejected.push({ index, code, message });
-      kept.push(batch.subarray(from, label - HEADER_BYTES));
-      from = end;
     }
     index++;
   });
-  return rejected.length ? { batch: concat([...kept, batch.subarray(from)]), rejected } : { batch };
+  return rejected;
+}
+
+/** The batch less these messages, which are in order. */
+export function leaveOut(batch: Bytes, rejected: Rejection[]): Bytes {
+  if (!rejected.length) return batch;
+  const kept: Bytes[] = [];
+  let [index, from] = [0, 0];
+  walkBatch(batch, (_kind, label, _data, end) => {
+    if (index++ !== rejected[kept.length]?.index) return;
+    kept.push(batch.subarray(from, label - HEADER_BYTES));
+    from = end;
+  });
+  return concat([...kept, batch.subarray(from)]);
 }
 
 /** A batch of one message, for senders that make no batches themselves. */

@@ -45,7 +45,7 @@ export class PairingCode extends IttyDurable {
   }
 
   /** `scope` is the token's `room`. A token for other rooms neither learns this one nor uses it up. */
-  async redeem(scope: string): Promise<Invitation | null> {
+  async redeem(scope: string | string[]): Promise<Invitation | null> {
     const { invitation } = this;
     if (!invitation || !covers(scope, invitation.room)) return null;
     await this.alarm();

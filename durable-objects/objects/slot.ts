@@ -5,7 +5,8 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import { SLOT_EMPTY } from "../../protocol/frames.ts";
 import { Watchers } from "../connection/watchers.ts";
 import { clockOf, Scheduler } from "../room/scheduler.ts";
-import { EXPIRES_HEADER } from "../shared/headers.ts";
+import { readAccess } from "../shared/access-settings.ts";
+import { EXPIRES_HEADER, entranceOf } from "../shared/headers.ts";
 import { readLimits, type Variables } from "../shared/settings.ts";
 import { acceptSocket, answerHeartbeats } from "../shared/sockets.ts";
 
@@ -24,7 +25,7 @@ export class Slot extends DurableObject<Variables> {
   constructor(ctx: DurableObjectState, env: Variables) {
     super(ctx, env);
     answerHeartbeats(ctx);
-    this.#watchers = new Watchers(ctx);
+    this.#watchers = new Watchers(ctx, readAccess(env));
   }
 
   read(): SlotValue | undefined {
@@ -60,7 +61,8 @@ export class Slot extends DurableObject<Variables> {
   override fetch(request: Request): Response {
     const greeting = this.read()?.body ?? SLOT_EMPTY;
     const [socket, response] = acceptSocket(this.ctx);
-    this.#watchers.add(socket, Number(request.headers.get(EXPIRES_HEADER)) || undefined, greeting);
+    const expires = Number(request.headers.get(EXPIRES_HEADER)) || undefined;
+    this.#watchers.add(socket, entranceOf(request) ?? { expires }, greeting);
     return response;
   }
 

@@ -2,14 +2,17 @@
 import { tooLarge } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { type FeedName, keyOf } from "../../protocol/feeds.ts";
+import type { Range } from "../../protocol/frames.ts";
 import type { FeedStatistics } from "../../protocol/statistics.ts";
 import type { CheckedBatch } from "../log/batches.ts";
 import type { Log } from "../log/log.ts";
+import { merge, subtract, within } from "../log/ranges.ts";
 import type { Readers } from "../log/readers.ts";
 import { isKept } from "../log/reading.ts";
 import type { Sender } from "../log/rows.ts";
 import type { Limits } from "../shared/settings.ts";
 import type { Feed, FeedCatalog } from "./feed-catalog.ts";
+import type { Events } from "./notify/events.ts";
 import type { Policy } from "./policy.ts";
 import { SLACK, shrink, tidyFeeds } from "./retention.ts";
 import type { Scheduler } from "./scheduler.ts";
@@ -20,9 +23,17 @@ export class Feeds implements Policy<FeedName> {
   readonly #catalog: FeedCatalog;
   readonly #readers: Readers;
   readonly #scheduler: Scheduler;
+  readonly #events: Events;
   readonly #limits: Limits;
 
-  constructor(catalog: FeedCatalog, readers: Readers, scheduler: Scheduler, limits: Limits) {
+  constructor(
+    catalog: FeedCatalog,
+    readers: Readers,
+    scheduler: Scheduler,
+    events: Events,
+    limits: Limits,
+  ) {
+    this.#events = events;
     this.subscriptions = new Subscriptions(catalog, readers, limits);
     this.#catalog = catalog;
     this.#readers = readers;
@@ -77,26 +88,51 @@ export class Feeds implements Policy<FeedName> {
     if (!feed)
       throw new SignalboxError("not_found", "The room has no such feed. See its statistics");
     if (seq === undefined) this.#drop(feed, false);
-    else if (isKept(feed.log, seq)) feed.log.remove([[seq, seq]], true);
+    else if (isKept(feed.log, seq)) this.erase(name, [[seq, seq]]);
     else throw new SignalboxError("not_found", "The feed keeps no entry with this number");
   }
 
-  statistics(): FeedStatistics[] {
-    const all: FeedStatistics[] = [];
-    const after = (key: string): Feed[] => this.#catalog.after(key, 100);
-    for (let feeds = after(""); feeds.length; feeds = after(keyOf(all.at(-1) as FeedName))) {
-      for (const { name, log } of feeds) {
-        const { count: entries, last, bytes, oldestAt: oldest } = log.head;
-        const subscribers = this.#readers.of(keyOf(name)).size;
-        all.push({ label: name.label, user: name.user, entries, last, bytes, oldest, subscribers });
-      }
+  /** Gives the ranges that are left for another call. */
+  erase(name: FeedName, ranges: Range[]): Range[] {
+    const log = this.find(name) as Log;
+    return log.store.db.transaction(() => {
+      const kept = ranges.flatMap(([first, last]) =>
+        [...log.scan(first - 1, last)].flatMap((row) => within(log.keptIn(row), [first, last])),
+      );
+      const left = log.remove(ranges, true);
+      for (const range of subtract(merge(kept), left)) this.#events.removed(name, range);
+      return left;
+    });
+  }
+
+  /** Deletes one slice of the rows that dropped feeds have left, and says whether that was all. */
+  clearDropped(): boolean {
+    return this.#catalog.logs.clearVacated();
+  }
+
+  /** The names of all. It reads as it is asked. */
+  *names(): Iterable<FeedName> {
+    for (let key = "", isDone = false; !isDone; ) {
+      const names = this.#catalog.after(key, 100).map(({ name }) => name);
+      yield* names;
+      [key, isDone] = [keyOf(names.at(-1) ?? {}), !names.length];
     }
-    return all;
+  }
+
+  statistics(): FeedStatistics[] {
+    return Array.from(this.names(), (name) => {
+      const { count: entries, last, bytes, oldestAt: oldest } = (this.find(name) as Log).head;
+      const subscribers = this.#readers.of(keyOf(name)).size;
+      return { label: name.label, user: name.user, entries, last, bytes, oldest, subscribers };
+    });
   }
 
   #drop(feed: Feed, forgotten: boolean): void {
-    if (!this.#catalog.drop(feed, forgotten))
-      this.#scheduler.wakeBy(this.#catalog.logs.db.host.now());
+    const { db } = this.#catalog.logs;
+    db.transaction(() => {
+      if (!this.#catalog.drop(feed, forgotten)) this.#scheduler.wakeBy(db.host.now());
+      if (!forgotten) this.#events.removed(feed.name);
+    });
     this.subscriptions.reset(keyOf(feed.name));
   }
 }

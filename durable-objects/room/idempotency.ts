@@ -1,7 +1,8 @@
-/** Knows a repeated HTTP request by its `Idempotency-Key`, which is kept as a record. */
+/** The records that give a repeat the same answer: a request's `Idempotency-Key`, and a batch's refusals. */
 import type { Bytes } from "../../protocol/bytes.ts";
 import { crc32 } from "../../protocol/crc.ts";
-import { SignalboxError } from "../../protocol/errors.ts";
+import { type ErrorCode, SignalboxError } from "../../protocol/errors.ts";
+import type { Rejection } from "../../protocol/frames.ts";
 import type { Limits } from "../shared/settings.ts";
 import type { Records } from "./records.ts";
 import type { Scheduler } from "./scheduler.ts";
@@ -12,6 +13,12 @@ export interface IdempotencyKey {
   /** Its sender will not use it for longer than this. */
   seconds?: number | undefined;
 }
+
+type RejectedByText = [code: ErrorCode, message: string, indexes: number[]][];
+
+/** For how long a batch that is sent again is known by its number. */
+export const producerTtlMs = (limits: Limits): number =>
+  1000 * Math.max(limits.MAIL_TTL_SECONDS, limits.IDEMPOTENCY_TTL_SECONDS);
 
 /** Keys are purged together, in this many lots to their time to live, so that few alarms are needed. */
 const LOTS = 24;
@@ -39,17 +46,41 @@ export class IdempotencyKeys {
 
   /** Call it in the transaction that stores the batch. */
   keep(key: IdempotencyKey, batch: Bytes, result: unknown, now: number): void {
-    const { IDEMPOTENCY_TTL_SECONDS, MAX_IDEMPOTENCY_BYTES } = this.#limits;
-    const lotMs = Math.ceil((IDEMPOTENCY_TTL_SECONDS * 1000) / LOTS);
-    const endOfLot = (time: number): number => Math.ceil(time / lotMs) * lotMs;
-    const isBrief = key.seconds !== undefined && key.seconds < IDEMPOTENCY_TTL_SECONDS;
-    const expires = isBrief ? now + 1000 * (key.seconds as number) : endOfLot(now) + LOTS * lotMs;
+    const { IDEMPOTENCY_TTL_SECONDS } = this.#limits;
     const value = { checksum: crc32(batch), result };
-    if (this.#records.apply([{ key: recordOf(key), value, expires }]) > MAX_IDEMPOTENCY_BYTES) {
+    const isBrief = key.seconds !== undefined && key.seconds < IDEMPOTENCY_TTL_SECONDS;
+    const end = now + 1000 * (isBrief ? (key.seconds as number) : IDEMPOTENCY_TTL_SECONDS);
+    this.#put(recordOf(key), value, isBrief ? end : this.#endOfLot(end));
+  }
+
+  /** What the owner's hook has refused of the batch that has these names, if anything. */
+  findRejected(names: unknown[]): Rejection[] | undefined {
+    return this.#records
+      .get<RejectedByText>(`rejected ${JSON.stringify(names)}`)
+      ?.flatMap(([code, message, indexes]) => indexes.map((index) => ({ index, code, message })))
+      .sort((a, b) => a.index - b.index);
+  }
+
+  /** It is kept for as long as a repeat of that batch is known. Call it within a transaction. */
+  keepRejected(names: unknown[], rejected: Rejection[], now: number): void {
+    const value: RejectedByText = [...Map.groupBy(rejected, ({ message }) => message)].map(
+      ([message, same]) => [(same[0] as Rejection).code, message, same.map(({ index }) => index)],
+    );
+    const expires = this.#endOfLot(now + producerTtlMs(this.#limits));
+    this.#put(`rejected ${JSON.stringify(names)}`, value, expires);
+  }
+
+  #endOfLot(time: number): number {
+    const lotMs = Math.ceil((this.#limits.IDEMPOTENCY_TTL_SECONDS * 1000) / LOTS);
+    return Math.ceil(time / lotMs) * lotMs;
+  }
+
+  #put(key: string, value: unknown, expires: number): void {
+    if (this.#records.apply([{ key, value, expires }]) > this.#limits.MAX_IDEMPOTENCY_BYTES) {
       const message =
         "The room remembers too many idempotency keys (MAX_IDEMPOTENCY_BYTES). Slow down";
       throw new SignalboxError("rate_limited", message);
     }
-    this.#scheduler.wakeBy(endOfLot(expires));
+    this.#scheduler.wakeBy(this.#endOfLot(expires));
   }
 }

@@ -5,6 +5,8 @@ import { SignalboxError } from "../../protocol/errors.ts";
 import type { PeerEntry, Welcome } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
 import { type Cursor, judge, NO_READERS, type Verdict } from "../log/cursor.ts";
+import type { Sender } from "../log/rows.ts";
+import type { Rights } from "../shared/rights.ts";
 import type { Limits } from "../shared/settings.ts";
 import { BATCH_BYTES } from "../shared/sizes.ts";
 import { type Mailboxes, numberingOf } from "./mailboxes.ts";
@@ -18,6 +20,16 @@ export interface Claim
   extends Pick<Membership, "id" | "user" | "client" | "attempt" | "meta" | "lease"> {
   since?: number | undefined;
   cursor?: Cursor | undefined;
+}
+
+/** What else in the room follows a member. */
+export interface Observer {
+  /** It is about to be welcomed, or has been given other rights. */
+  admitted(member: Membership, rights: Rights): void;
+  rightsChanged(session: Member): void;
+  moved(type: "member.joined" | "member.left", member: Sender): void;
+  /** Each message may be refused by itself. */
+  refusesApart(): boolean;
 }
 
 const replaced = (): SignalboxError =>
@@ -34,6 +46,7 @@ export class Joining {
   readonly #members: MemberRegistry;
   readonly #mailboxes: Mailboxes;
   readonly #presence: Presence;
+  readonly #observer: Observer;
   readonly #limits: Limits;
 
   constructor(
@@ -41,8 +54,10 @@ export class Joining {
     members: MemberRegistry,
     mailboxes: Mailboxes,
     presence: Presence,
+    observer: Observer,
     limits: Limits,
   ) {
+    this.#observer = observer;
     this.#db = db;
     this.#members = members;
     this.#mailboxes = mailboxes;
@@ -69,7 +84,12 @@ export class Joining {
     }
     if (!holder && presence.online.size >= this.#limits.MAX_MEMBERS) throw roomFull(this.#limits);
 
+    this.#observer.admitted(member, participant.rights);
     const { epoch, verdict } = this.#enrol(member, cursor);
+    if (holder?.member.user !== member.user && holder)
+      this.#observer.moved("member.left", holder.member);
+    if (!holder || holder.member.user !== member.user)
+      this.#observer.moved("member.joined", member);
     const session = Object.assign(participant, { member });
     presence.online.set(member.id, session);
     const reconnected = new SignalboxError("session_lost", "This client has reconnected");
@@ -94,9 +114,16 @@ export class Joining {
     // The others come first, so that they are told even if storage fails.
     presence.changes.post(session, { type: "left", id, lastSeen, grace });
     const record = this.#members.find(id);
-    if (!record) return;
-    this.#members.save(record, { online: false, seen: lastSeen, meta });
-    if (clean) this.#members.trim(record);
+    if (record) this.#members.save(record, { online: false, seen: lastSeen, meta });
+    if (record && clean) this.#members.trim(record);
+    this.#observer.moved("member.left", session.member);
+  }
+
+  setRights(session: Member, rights: Rights): void {
+    Object.assign(session.rights, rights);
+    session.save();
+    this.#observer.rightsChanged(session);
+    this.#observer.admitted(session.member, rights);
   }
 
   setMeta(session: Member, meta: Bytes | undefined): void {
@@ -189,6 +216,7 @@ export class Joining {
     const { id, user, since } = session.member;
     const { expires, readOnly } = session.rights;
     const frames = this.#limits.SOCKET_FRAMES_PER_SECOND;
+    const apart = this.#observer.refusesApart() || undefined;
     const now = this.#db.host.now();
     return {
       type: "welcome",
@@ -203,7 +231,7 @@ export class Joining {
       reset,
       peers: this.#presence.snapshot(session),
       due: this.#presence.due(),
-      limits: { message: MAX_MESSAGE_BYTES, meta: MAX_META_BYTES, batch, frames },
+      limits: { message: MAX_MESSAGE_BYTES, meta: MAX_META_BYTES, batch, frames, apart },
     };
   }
 }

@@ -1,6 +1,7 @@
 /** The alarm's pass over all members: it expires their mail, and finds out whether the room stands empty. */
 import type { Mailboxes } from "./mailboxes.ts";
 import type { MemberRegistry } from "./member-registry.ts";
+import type { Events } from "./notify/events.ts";
 import type { Presence } from "./presence.ts";
 import { ALARM_SPACING, type Outlook, type Task } from "./scheduler.ts";
 import type { RoomDatabase } from "./tables.ts";
@@ -20,6 +21,7 @@ export function mailExpiry(
   members: MemberRegistry,
   mailboxes: Mailboxes,
   presence: Presence,
+  events: Events,
 ): Task {
   const { ttlMs } = members.logs;
   let unfinished: Pass | undefined;
@@ -33,6 +35,7 @@ export function mailExpiry(
       // A crash drops sockets without a word, at a time unknown, so the wait then starts afresh.
       if (record.online && !presence.online.has(record.id)) {
         members.save(record, { online: false, activeAt: db.host.now() });
+        events.moved("member.left", record);
       }
       const { oldestAt, lastAt } = record.log.head;
       pass.activeAt = Math.max(pass.activeAt, record.seen, record.activeAt, lastAt);

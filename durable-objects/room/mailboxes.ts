@@ -171,6 +171,20 @@ export class Mailboxes implements Policy<string> {
     }
   }
 
+  /** For the operator. Gives the ranges that are left for another call. */
+  erase(id: string, ranges: Range[]): Range[] {
+    const left = this.find(id)?.remove(ranges, true) ?? [];
+    this.blocked.announceSpace(id);
+    return left;
+  }
+
+  /** For the operator: forgets a member, with its mail. */
+  delete(record: MemberRecord): void {
+    this.#online.get(record.id)?.end(new SignalboxError("session_lost", "The mailbox was deleted"));
+    this.#members.delete(record);
+    this.blocked.announceSpace(record.id);
+  }
+
   /** Deletes one slice of a mailbox's mail that is past its time, and says whether that was all. */
   expire(id: string): boolean {
     const log = this.find(id);

@@ -157,13 +157,21 @@ export class MemberRegistry {
     const sample = this.after(this.#state.get().hand, SAMPLE);
     if (sample.length < SAMPLE) sample.push(...this.after("", SAMPLE - sample.length));
     this.#state.update({ hand: sample.at(-1)?.id ?? "" });
-    for (const { id, head, log } of [...new Set([...sample, ...candidates])].sort(byAbsence)) {
+    for (const record of [...new Set([...sample, ...candidates])].sort(byAbsence)) {
+      const { id, head, log } = record;
       if (this.#state.get().logs <= size) return;
-      if (this.#online.has(id) || head.count || log.head.count) continue;
+      if (!this.#online.has(id) && !head.count && !log.head.count) this.delete(record);
+    }
+  }
+
+  delete({ id, log }: MemberRecord): void {
+    this.#db.transaction(() => {
+      // The room's mail is counted afresh, if it still needs to be.
+      if (log.head.count) this.#state.update({ usage: undefined });
       this.#table.write("DELETE FROM members WHERE id = ?", id);
       this.#cache.delete(id);
       if (!this.logs.drop(log, true)) this.#scheduler.wakeBy(this.#db.host.now());
-    }
+    });
   }
 
   #select(clause: string, ...values: (string | number)[]): MemberRecord[] {

@@ -2,13 +2,7 @@
 import type { Bytes } from "../../protocol/bytes.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
 import type { Reader, Recipient } from "../log/readers.ts";
-
-/** What a token allows its holder. */
-export interface Rights {
-  /** When it runs out, in ms. */
-  expires?: number | undefined;
-  readOnly?: boolean | undefined;
-}
+import type { Rights } from "../shared/rights.ts";
 
 /** Who a session is, while it holds an id. It is kept in the attachment, so it outlives hibernation. */
 export interface Membership {

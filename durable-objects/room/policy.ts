@@ -1,7 +1,10 @@
+import type { FeedName } from "../../protocol/feeds.ts";
 import type { CheckedBatch } from "../log/batches.ts";
 import type { Log } from "../log/log.ts";
 import type { Sender } from "../log/rows.ts";
 import type { Member } from "./participant.ts";
+
+export type Destination = { type: "mail"; to: string } | { type: "entry"; to: FeedName };
 
 /** A kind of log, as the write path sees it. Mailboxes are one, and feeds the other. */
 export interface Policy<Name> {

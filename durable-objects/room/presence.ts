@@ -62,6 +62,23 @@ export class Presence {
     return Math.max(0, Math.min(GRACE_MS * this.#timeScale, this.#leaseEnd(session) - this.#now()));
   }
 
+  /** Its session, unless that has been silent for longer than its lease. */
+  find(id: string): Member | undefined {
+    const session = this.online.get(id);
+    return session && this.#leaseEnd(session) > this.#now() ? session : undefined;
+  }
+
+  /** A page asks for a longer lease as soon as it is hidden. */
+  isVisible({ member }: Member): boolean {
+    return (member.lease ?? Infinity) <= LEASE_MS && !!this.find(member.id);
+  }
+
+  users(): string[] {
+    this.#meter.items(this.online.size);
+    const ids = [...this.online.keys()];
+    return [...new Set(ids.flatMap((id) => this.find(id)?.member.user ?? []))];
+  }
+
   get isSweepDue(): boolean {
     return this.#now() >= this.#nextSweep;
   }

@@ -1,4 +1,5 @@
 /** The `records` table: JSON values by key, for state that is no log. Each expires, or never does. */
+import { SignalboxError } from "../../protocol/errors.ts";
 import type { Field, Table } from "../log/database.ts";
 import type { Outlook, Scheduler } from "./scheduler.ts";
 import type { RoomDatabase, RoomState } from "./tables.ts";
@@ -24,11 +25,13 @@ export class Records {
   readonly #db: RoomDatabase;
   readonly #table: Table;
   readonly #counts: Field<RoomState["records"]>;
+  readonly #scheduler: Scheduler;
 
   constructor(db: RoomDatabase, scheduler: Scheduler) {
     this.#db = db;
     this.#table = db.table("records");
     this.#counts = db.field("records");
+    this.#scheduler = scheduler;
     scheduler.add(() => this.#expire());
   }
 
@@ -44,6 +47,18 @@ export class Records {
     return this.#table
       .read<{ value: string }>(sql, prefix, prefix, this.#db.host.now())
       .map(({ value }) => JSON.parse(value));
+  }
+
+  /** For a dialect's own records. They share the room's limit for mail. */
+  commit(changes: RecordChange[], maxBytes: number): void {
+    this.#db.transaction(() => {
+      if (this.apply(changes) <= maxBytes) return;
+      throw new SignalboxError(
+        "mailbox_full",
+        "Too much is stored (MAX_ROOM_BYTES). Try again later",
+      );
+    });
+    this.#scheduler.wakeBy(Math.min(...changes.map(({ expires = Infinity }) => expires)));
   }
 
   /** Call it within a transaction, and have the alarm set for the earliest expiry. Gives the bytes of all. */

@@ -1,23 +1,29 @@
 /** What a room is made of. It knows no socket and no dialect, and is handed the time. */
+import { keyOf } from "../../protocol/feeds.ts";
 import type { Statistics } from "../../protocol/statistics.ts";
 import { Database, type Host } from "../log/database.ts";
 import type { Log } from "../log/log.ts";
 import type { Meter } from "../log/meter.ts";
 import { type Reader, Readers } from "../log/readers.ts";
 import type { Limits } from "../shared/settings.ts";
+import { BeforeMessage } from "./before-message.ts";
 import { FeedCatalog } from "./feed-catalog.ts";
 import { Feeds } from "./feeds.ts";
 import { Groups } from "./groups.ts";
-import { IdempotencyKeys } from "./idempotency.ts";
-import { Joining } from "./joining.ts";
+import { IdempotencyKeys, producerTtlMs } from "./idempotency.ts";
+import { Joining, type Observer } from "./joining.ts";
 import { mailExpiry } from "./mail-expiry.ts";
 import { Mailboxes } from "./mailboxes.ts";
 import { MemberRegistry } from "./member-registry.ts";
 import { loadState } from "./migrations.ts";
+import { Events, type NotifyPlan } from "./notify/events.ts";
+import { Push } from "./notify/push.ts";
+import type { Owner } from "./owner.ts";
 import { Presence } from "./presence.ts";
 import { Records } from "./records.ts";
+import { Revocations } from "./revocations.ts";
 import { ALARM_SPACING, type AlarmClock, Scheduler } from "./scheduler.ts";
-import { createTable, type RoomDatabase, type RoomState, saveState } from "./tables.ts";
+import { createTable, isLasting, type RoomDatabase, type RoomState, saveState } from "./tables.ts";
 
 /** More batches than a client has on their way to one feed, each of which it may ask about again. */
 const OFFSETS_PER_PUBLISHER = 32;
@@ -42,24 +48,28 @@ export class RoomParts {
   readonly mailboxes: Mailboxes;
   readonly joining: Joining;
   readonly feeds: Feeds;
+  readonly revocations: Revocations;
+  readonly hook: BeforeMessage;
+  readonly events: Events;
+  readonly push: Push;
   readonly #catalog: FeedCatalog;
 
-  constructor(host: Host & AlarmClock, limits: Limits, timeScale: number) {
+  constructor(host: Host & AlarmClock, limits: Limits, timeScale: number, owner: Owner) {
     const mailTtlMs = limits.MAIL_TTL_SECONDS * 1000;
     const feedTtlMs = limits.FEED_TTL_SECONDS * 1000;
-    const scheduler = new Scheduler(host, () => db.exists);
+    const scheduler = new Scheduler(host, () => !db.state.tables.every(isLasting));
     const db: RoomDatabase = new Database<RoomState>(host, {
       load: loadState,
       save: saveState,
       create(_, table, state) {
         // The first alarm is a little late, and so finds a room that was used briefly ready to be deleted.
-        if (!state.tables.length) scheduler.start(host.now() + mailTtlMs * (1 + ALARM_SPACING));
+        if (state.tables.every(isLasting) && !isLasting(table))
+          scheduler.start(host.now() + mailTtlMs * (1 + ALARM_SPACING));
         createTable(host, table, state);
       },
     });
     const { meter } = db;
     const presence = new Presence(host.now, meter, timeScale);
-    const producerTtlMs = Math.max(mailTtlMs, limits.IDEMPOTENCY_TTL_SECONDS * 1000);
 
     this.limits = limits;
     this.timeScale = timeScale;
@@ -77,25 +87,37 @@ export class RoomParts {
       inlines: true,
       producers: {
         offsets: 1,
-        ttlMs: producerTtlMs,
+        ttlMs: producerTtlMs(limits),
         capacity: producersIn(limits.MAX_ROOM_BYTES / (4 * limits.MAX_MEMBERS)),
         boxOf: (box) => box,
       },
     });
     this.mailboxes = new Mailboxes(db, this.members, this.readers, presence.online, limits);
-    this.joining = new Joining(db, this.members, this.mailboxes, presence, limits);
-    scheduler.add(mailExpiry(db, this.members, this.mailboxes, presence));
     this.#catalog = new FeedCatalog(db, {
       ttlMs: feedTtlMs,
       inlines: false,
       producers: {
         offsets: OFFSETS_PER_PUBLISHER,
-        ttlMs: producerTtlMs,
+        ttlMs: producerTtlMs(limits),
         capacity: producersIn(limits.MAX_FEED_BYTES / limits.MAX_FEEDS),
         boxOf: (box) => -1 - box,
       },
     });
-    this.feeds = new Feeds(this.#catalog, this.readers, scheduler, limits);
+    this.revocations = new Revocations(db);
+    this.hook = new BeforeMessage(owner, meter, timeScale);
+    const findFeed: NotifyPlan["findFeed"] = (name) => this.#catalog.find(keyOf(name))?.log;
+    const plan = { db, scheduler, presence, owner, limits, timeScale, findFeed };
+    this.events = new Events(plan);
+    this.push = new Push(plan);
+    this.feeds = new Feeds(this.#catalog, this.readers, scheduler, this.events, limits);
+    const observer: Observer = {
+      admitted: (member, rights) => this.push.admitted(member, rights),
+      rightsChanged: (session) => this.feeds.subscriptions.recheck(session),
+      moved: (type, member) => this.events.moved(type, member),
+      refusesApart: () => this.hook.isSet,
+    };
+    this.joining = new Joining(db, this.members, this.mailboxes, presence, observer, limits);
+    scheduler.add(mailExpiry(db, this.members, this.mailboxes, presence, this.events));
   }
 
   logOf({ key, tag }: Reader): Log | undefined {
@@ -109,6 +131,8 @@ export class RoomParts {
       mail: this.mailboxes.statistics(),
       feeds: this.feeds.statistics(),
       records: this.db.state.records,
+      events: this.events.statistics(),
+      push: this.db.state.push,
     };
   }
 }

@@ -31,11 +31,15 @@ export const ALARM_SPACING = 0.01;
 const RETRY_MS = 60_000;
 
 export class Scheduler {
+  /** The room has been deleted. Whatever was awaiting an answer meanwhile must write nothing more. */
+  isStopped = false;
   readonly #clock: AlarmClock;
   readonly #hasStorage: () => boolean;
   readonly #tasks: Task[] = [];
   /** When the alarm is set for, or Infinity if it is not. Unset until the platform has been asked. */
   #alarm: { at: number } | undefined;
+  /** Set while the tasks run. */
+  #asked: number[] | undefined;
 
   constructor(clock: AlarmClock, hasStorage: () => boolean) {
     this.#clock = clock;
@@ -52,7 +56,9 @@ export class Scheduler {
   }
 
   wakeBy(time: number): void {
-    if (!this.#alarm) void this.check().then(() => this.#alarm && this.wakeBy(time));
+    if (this.isStopped || time === Infinity) return;
+    if (this.#asked) this.#asked.push(time);
+    else if (!this.#alarm) void this.check().then(() => this.#alarm && this.wakeBy(time));
     else if (time < this.#alarm.at) this.#set(time);
   }
 
@@ -77,8 +83,10 @@ export class Scheduler {
 
   /** Gives each task a turn, so that none waits for another. True if the room is to be deleted. */
   run(): boolean {
-    // Whatever a task asks for meanwhile is in its outlook too.
+    // What a task asks for meanwhile is noted, and the alarm is set once.
     this.#alarm = { at: 0 };
+    const asked: number[] = [];
+    this.#asked = asked;
     const outlooks = this.#tasks.map((task): Outlook => {
       try {
         return task();
@@ -87,8 +95,9 @@ export class Scheduler {
         return { due: this.#clock.now() + RETRY_MS, keepsRoom: true };
       }
     });
-    if (!outlooks.some(({ keepsRoom }) => keepsRoom)) return true;
-    this.#set(Math.min(...outlooks.map(({ due }) => due)));
+    this.#asked = undefined;
+    if (!asked.length && !outlooks.some(({ keepsRoom }) => keepsRoom)) return true;
+    this.#set(Math.min(...asked, ...outlooks.map(({ due }) => due)));
     return false;
   }
 

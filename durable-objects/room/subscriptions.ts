@@ -1,9 +1,9 @@
 /** Who reads which feed, and from where. Nothing here is stored: a reader rests in its session's attachment. */
 import { SignalboxError } from "../../protocol/errors.ts";
-import { type FeedName, keyOf, type Position } from "../../protocol/feeds.ts";
+import { type FeedName, keyOf, nameOfKey, type Position } from "../../protocol/feeds.ts";
 import type { FeedEvent, Selection } from "../../protocol/frames.ts";
 import type { Log } from "../log/log.ts";
-import type { Reader, Readers } from "../log/readers.ts";
+import type { Readers } from "../log/readers.ts";
 import {
   firstAfter,
   floorOf,
@@ -14,6 +14,8 @@ import {
   type Step,
   stepBack,
 } from "../log/reading.ts";
+import { refusalOf } from "../shared/faults.ts";
+import { checkMayUse, type Rights } from "../shared/rights.ts";
 import type { Limits } from "../shared/settings.ts";
 import { sizeInAttachment } from "../shared/sizes.ts";
 import type { Feed, FeedCatalog } from "./feed-catalog.ts";
@@ -24,6 +26,8 @@ export type Start = Omit<Extract<FeedEvent, { type: "position" }>, "type" | "tag
 /** What the rest of a session leaves of an attachment, and what a subscription takes beside its key. */
 const ATTACHMENT_BYTES = 7000;
 const SUBSCRIPTION_BYTES = 32;
+/** A `feeds` claim that is longer than this takes from them. */
+const CLAIM_BYTES = 1500;
 
 export class Subscriptions {
   readonly #catalog: FeedCatalog;
@@ -41,11 +45,10 @@ export class Subscriptions {
       const message = "Only its own user may read this feed. Join as that `user`";
       throw new SignalboxError("forbidden", message);
     }
+    if (name.user === undefined) checkMayUse(session.rights, "r", name.label);
     const key = keyOf(name);
-    this.#checkSize(
-      [...session.readers].filter((other) => (other.tag ?? tag) !== tag),
-      key,
-    );
+    const others = [...session.readers].filter((other) => (other.tag ?? tag) !== tag);
+    this.#checkSize([key, ...others.map((reader) => reader.key)], session.rights);
     const feed = this.#catalog.find(key);
     const start = this.#locate(feed, selection);
     const { after, until } = start;
@@ -72,13 +75,33 @@ export class Subscriptions {
     session.save();
   }
 
+  /** The session has other rights now. Ends the subscriptions that those do not allow. */
+  recheck(session: Participant): void {
+    const kept: string[] = [];
+    for (const { key, tag } of [...session.readers]) {
+      if (tag === undefined) continue;
+      try {
+        const { label, user } = nameOfKey(key);
+        if (user === undefined) checkMayUse(session.rights, "r", label);
+        this.#checkSize([key, ...kept], session.rights);
+        kept.push(key);
+      } catch (error) {
+        this.remove(session, tag);
+        session.tell([{ type: "unsubscribed", tag, ...refusalOf(error, "native") }]);
+      }
+    }
+  }
+
   /** Reads at most `limit` entries, and about `maxBytes`, without a session. */
   read(
+    rights: Rights,
     name: FeedName,
     selection: Selection,
     limit: number,
     maxBytes: number,
   ): Start & { steps: Step[]; last: number } {
+    // Only its own user is admitted to a request for a user's feed.
+    if (name.user === undefined) checkMayUse(rights, "r", name.label);
     this.#checkPage(limit);
     const feed = this.#catalog.find(keyOf(name));
     const start = this.#locate(feed, selection);
@@ -155,11 +178,12 @@ export class Subscriptions {
     throw new SignalboxError("too_large", message);
   }
 
-  #checkSize(others: Reader[], key: string): void {
+  #checkSize(keys: string[], { feeds }: Rights): void {
     const { MAX_SUBSCRIPTIONS } = this.#limits;
-    const keys = [key, ...others.map((reader) => reader.key)];
+    const claimed = feeds ? sizeInAttachment(JSON.stringify(feeds)) : 0;
+    const allowed = ATTACHMENT_BYTES - Math.max(0, claimed - CLAIM_BYTES);
     const size = keys.reduce((sum, each) => sum + sizeInAttachment(each) + SUBSCRIPTION_BYTES, 0);
-    if (keys.length <= MAX_SUBSCRIPTIONS && size <= ATTACHMENT_BYTES) return;
+    if (keys.length <= MAX_SUBSCRIPTIONS && size <= allowed) return;
     const limit = `${MAX_SUBSCRIPTIONS} subscriptions (MAX_SUBSCRIPTIONS), or fewer with long labels`;
     throw new SignalboxError("too_large", `A connection has at most ${limit}. Stop one first`);
   }

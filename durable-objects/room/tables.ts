@@ -1,5 +1,6 @@
 /** A room's tables, and the small state that is kept beside them. */
 import type { Database, Host } from "../log/database.ts";
+import type { Head } from "../log/log.ts";
 import { NO_LOGS, type TableState } from "../log/log-table.ts";
 import type { RoomUsage } from "./usage.ts";
 
@@ -24,6 +25,16 @@ export interface RoomState {
     droppedAt: number;
   };
   records: { count: number; bytes: number };
+  /** Each of these is set when it is first used. */
+  events?: TableState & { head?: Head; receivers: Record<string, ReceiverState> };
+  push?: { subscriptions: number };
+}
+
+/** How far the owner's hook, or the webhook, has come in the room's events. */
+export interface ReceiverState {
+  position: number;
+  /** Set while it is failing. Each attempt has the same events, which end at `until`. */
+  retry?: { at: number; until: number; failures: number; problem: string } | undefined;
 }
 
 export type RoomDatabase = Database<RoomState>;
@@ -68,7 +79,23 @@ export const TABLES = {
     ) WITHOUT ROWID`,
     "CREATE INDEX records_by_expiry ON records (expires)",
   ],
+  events: [batchTable("events")],
+  push: [
+    `CREATE TABLE push (
+      endpoint TEXT PRIMARY KEY, holder TEXT NOT NULL, topics TEXT NOT NULL, due INTEGER, notice TEXT,
+      pushed_at INTEGER NOT NULL, joined_at INTEGER NOT NULL, state TEXT NOT NULL
+    ) WITHOUT ROWID`,
+    "CREATE INDEX push_by_holder ON push (holder)",
+  ],
+  revocations: [
+    "CREATE TABLE revocations (sub TEXT PRIMARY KEY, at INTEGER NOT NULL) WITHOUT ROWID",
+  ],
 };
+
+/** These stay when a room is deleted, and need no alarm. */
+const LASTING = ["version", "revocations"];
+
+export const isLasting = (table: string): boolean => LASTING.includes(table);
 
 /** The state of a room that has this many members, and nothing else. */
 export const youngState = (members: number): RoomState => ({
@@ -109,4 +136,16 @@ export function saveState(host: Host, given: RoomState): RoomState {
   const sql = "REPLACE INTO version (rowid, version, state) VALUES (1, ?, ?)";
   host.query(sql, VERSION, JSON.stringify(state));
   return state;
+}
+
+/** It asks the database itself, so that a room whose state cannot be read can still be deleted. */
+export const hasRevocations = ({ query }: Host): boolean =>
+  query("SELECT 1 FROM sqlite_master WHERE name = 'revocations'").length > 0;
+
+/** Deletes a room but for its revocations, all or nothing. */
+export function dropAllButLasting(host: Host, { tables }: RoomState): void {
+  host.transaction(() => {
+    for (const table of tables) if (!isLasting(table)) host.query(`DROP TABLE ${table}`);
+    saveState(host, { ...youngState(0), tables: LASTING });
+  });
 }

@@ -4,7 +4,8 @@ import { type Bytes, fromBase64, fromUtf8, toUtf8 } from "../../protocol/bytes.t
 import { SignalboxError } from "../../protocol/errors.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { checkContainers, whereBroken } from "./json-syntax.ts";
-import type { WireData } from "./sockets.ts";
+
+export type WireData = string | Uint8Array;
 
 export const bytesOf = (data: WireData): Uint8Array =>
   typeof data === "string" ? toUtf8(data) : data;

@@ -1,5 +1,6 @@
 /** The deployment's variables: their defaults, their bounds, and the one place that reads them. */
 import { SignalboxError } from "../../protocol/errors.ts";
+import { MIN_SECRET_LENGTH } from "../../protocol/secret.ts";
 
 const KiB = 1024;
 const MiB = 1024 * KiB;
@@ -20,6 +21,7 @@ export const LIMITS = {
   IDEMPOTENCY_TTL_SECONDS: { default: DAY, min: 1, max: 30 * DAY },
   // About 200 keys a second, for a day.
   MAX_IDEMPOTENCY_BYTES: { default: 4096 * MiB, min: 1, max: 8192 * MiB },
+  MAX_EVENT_BYTES: { default: 64 * MiB, min: 1, max: 1024 * MiB },
   MAX_MEMBERS: { default: 1000, min: 1, max: 10_000 },
   // `meta` travels in a header of the upgrade, and rests in the socket's attachment.
   MAX_META_BYTES: { default: 2 * KiB, min: 1, max: 4 * KiB },
@@ -56,6 +58,50 @@ export function readList(variables: Variables, name: string): string[] | undefin
   return readText(variables, name)
     ?.split(/[\s,]+/)
     .filter(Boolean);
+}
+
+/** A blank secret is a mistake, such as an unset shell variable, and so is not taken as "none". */
+export function readSecret(variables: Variables, name: string): string | undefined {
+  if (variables[name] === undefined) return undefined;
+  const secret = variables[name];
+  if (typeof secret !== "string" || secret.trim().length < MIN_SECRET_LENGTH) {
+    throw badSetting(name, `must be text of ${MIN_SECRET_LENGTH} characters or more`);
+  }
+  return secret.trim();
+}
+
+/** Settings that mean nothing without each other. Gives them all, or undefined if none is set. */
+export function readTogether<const Names extends string[]>(
+  variables: Variables,
+  names: Names,
+): { [Index in keyof Names]: string } | undefined {
+  const values = names.map((name) => readText(variables, name));
+  const given = names.find((_, index) => values[index] !== undefined);
+  const missing = names.find((_, index) => values[index] === undefined);
+  if (given && missing) throw badSetting(missing, `must be set, because ${given} is`);
+  return given ? (values as { [Index in keyof Names]: string }) : undefined;
+}
+
+/** Plain HTTP could be read and changed on its way, so it is only for this machine, or with `anyHost`. */
+export function checkUrl(name: string, text: string, anyHost = false): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const isLocal = anyHost || /^(localhost|127(\.\d+){3}|\[::1])$/.test(url?.hostname ?? "");
+  if (!url || !(url.protocol === "https:" || (url.protocol === "http:" && isLocal)))
+    throw badSetting(name, "must be a URL that starts with https://");
+  if (url.username || url.password)
+    throw badSetting(name, "must be a URL with no name or password");
+  return url;
+}
+
+/** Reads them once for each set of variables. */
+export function cached<Settings>(
+  read: (variables: Variables) => Settings,
+): (variables: Variables) => Settings {
+  const cache = new WeakMap<Variables, Settings>();
+  return (variables) => {
+    if (!cache.has(variables)) cache.set(variables, read(variables));
+    return cache.get(variables) as Settings;
+  };
 }
 
 /** Tests hand this in, so that leases and polls take a part of their real time. It is no setting. */

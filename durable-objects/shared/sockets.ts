@@ -1,7 +1,8 @@
 /** The platform's hibernating sockets, with its sharp edges covered. */
 import { PING, PONG, PROTOCOL } from "../../protocol/frames.ts";
+import type { WireData } from "./json.ts";
 
-export type WireData = string | Uint8Array;
+export type { WireData };
 
 const MAX_REASON_BYTES = 123;
 

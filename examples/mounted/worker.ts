@@ -17,13 +17,10 @@ app.post("/login/:user", async (c) => {
 app.route(
   "/signal",
   createApp({
-    // Only users who have logged in, and under no name but their own. Check both names: `id` is
-    // whose mail is read, and `user` is who publishes and whose own feeds are read.
-    async authorize({ id, user }, c) {
+    // Only users who have logged in. With `sub`, they can use no name but their own.
+    async authorize(_access, c) {
       const login = await getSignedCookie(c, c.env.COOKIE_SECRET, "user");
-      // The id that a secret gives is no name, and nobody else can take it.
-      const name = /^~[0-9a-f]{32}$/.test(id ?? "") ? undefined : id;
-      return !!login && [name, user].every((each) => each === undefined || each === login);
+      return login ? { allow: true, sub: login } : false;
     },
   }),
 );

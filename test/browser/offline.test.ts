@@ -7,7 +7,7 @@ import { openFeed } from "../../client/index.ts";
 import { dataOf } from "../feeds/support.ts";
 import { browserTest } from "../support/browser.ts";
 import { launchFirefox } from "../support/firefox.ts";
-import { collect, range } from "../support/fixtures.ts";
+import { collect, forFile, range } from "../support/fixtures.ts";
 import { startProxy } from "../support/proxy.ts";
 import { startServer } from "../support/server.ts";
 
@@ -27,16 +27,6 @@ const eventually = (read) => ({
   toEqual: (expected) =>
     vi.waitFor(async () => expect(await read()).toEqual(expected), { timeout: 30_000 }),
 });
-
-const forFile = (start) => [
-  // biome-ignore lint/correctness/noEmptyPattern: vitest reads a fixture's needs from this pattern.
-  async ({}, use) => {
-    const thing = await start();
-    await use(thing);
-    await (thing.dispose ?? thing.close)();
-  },
-  { scope: "file" },
-];
 
 const base = browserTest().extend({
   server: forFile(() => startServer({ MAX_MAILBOX_BYTES: MAILBOX_BYTES })),

@@ -88,7 +88,7 @@ test("a frame that is too large, too fast or read-only is refused in each client
   });
   const baseFor = async (claims) =>
     `${server.ws}/t/${await createToken(SECRET, { room: "*", ...claims })}`;
-  const [base, viewer] = [await baseFor(), await baseFor({ readOnly: true })];
+  const [base, viewer] = [await baseFor(), await baseFor({ readOnly: true, sub: "c" })];
   for (const [name, dialect] of Object.entries(DIALECTS)) {
     const b = own(await listener(base, dialect, "s"));
     const open = async (base, peer) => own(await openSocket(base + dialect.path("s", peer)));

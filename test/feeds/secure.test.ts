@@ -1,9 +1,9 @@
-import { createDecipheriv, hkdfSync } from "node:crypto";
+import { createCipheriv, createDecipheriv, hkdfSync } from "node:crypto";
 import { globSync, readFileSync } from "node:fs";
 import { expect } from "vitest";
 import { createKey, secureFeed } from "../../client/e2ee/index.ts";
-import { joinRoom, openFeed } from "../../client/index.ts";
-import { failureOf, range, sleep, test } from "../support/fixtures.ts";
+import { joinRoom, openFeed, publish } from "../../client/index.ts";
+import { collect, failureOf, range, sleep, test } from "../support/fixtures.ts";
 import { dataOf, follow, publishAll } from "./support.ts";
 
 const key = createKey();
@@ -74,6 +74,57 @@ test("what is forged, changed, replayed or moved is reported and skipped", async
   await expect.poll(() => late.events).toEqual(["last"]);
   await raw.publish(first);
   await expect.poll(() => late.events).toEqual(["last", { code: "tampered" }]);
+});
+
+/** What a holder of the key can make: an entry under the writer of `model`, with any counter. */
+function forge(model, lobby, from, counter) {
+  const header = Buffer.from(model.subarray(0, 25));
+  header.writeBigUInt64BE(BigInt(counter), 17);
+  const secret = Buffer.from(key.slice(5), "base64url").subarray(0, 32);
+  const info = `signalbox.e2ee.v1 feed${JSON.stringify([lobby, "", ""])}`;
+  const derived = Buffer.from(hkdfSync("sha256", secret, header.subarray(1, 17), info, 32));
+  const nonce = Buffer.concat([Buffer.alloc(4), header.subarray(17)]);
+  const cipher = createCipheriv("aes-256-gcm", derived, nonce);
+  cipher.setAAD(Buffer.concat([header, Buffer.from(JSON.stringify([from, ""]))]));
+  const sealed = Buffer.concat([cipher.update("\0\0\0\x06\x03\0forged"), cipher.final()]);
+  return Buffer.concat([header, sealed, cipher.getAuthTag()]);
+}
+
+test.for([
+  ["mallory", 2],
+  ["mallory", 2 ** 50],
+  ["a", 2],
+  ["a", 2 ** 50],
+])(
+  "a key holder who writes as %s, under a's writer with counter %i, silences nobody",
+  async ([id, counter], { server, join, lobby }) => {
+    const a = await join(server, "a");
+    const feed = await sealed(a);
+    const { events } = follow(await sealed(await join(server, "b")), { last: Infinity });
+    await feed.publish("first");
+    await publish(server.url, lobby, forge(await lastOf(openFeed(a)), lobby, id, counter), { id });
+    const late = follow(await sealed(await join(server, "c")), { last: 1 });
+    await expect.poll(() => late.events).toEqual(["forged"]);
+    await publishAll(feed, ["second", "third"]);
+    await expect.poll(() => events).toEqual(["first", "forged", "second", "third"]);
+    await expect.poll(() => late.events).toEqual(["forged", "second", "third"]);
+  },
+);
+
+test("for a reader who pages back, the original of a copy stands", async ({
+  server,
+  join,
+  lobby,
+}) => {
+  const a = await join(server, "a");
+  await (await sealed(a)).publish("original");
+  await publish(server.url, lobby, await lastOf(openFeed(a)), { id: "a" });
+  const reader = await sealed(await join(server, "b"));
+  const errors = collect(reader.onError);
+  const [copy] = (await reader.history({ limit: 1 })).entries;
+  expect((await reader.history({ before: copy.cursor })).entries).toMatchObject([{ seq: 1 }]);
+  expect(errors).toMatchObject([{ code: "tampered", message: "Entry 2 was a replay of 1" }]);
+  expect((await reader.history()).entries).toMatchObject([{ seq: 1, data: "original" }]);
 });
 
 test("an entry opens by the manual's description alone", async ({ server, join, lobby }) => {

@@ -55,6 +55,7 @@ const EXPORTS = {
   "e2ee/index.ts":
     "createIdentity createKey importIdentity openInbox request secure secureFeed sendSealed",
   "react/index.ts": "useFeed useMessages usePeers useRoom",
+  "push.ts": "disablePush enablePush getPushKey",
   "files/index.ts": "openFiles",
   "trystero/index.ts": "getOccupants getRelaySockets joinRoom selfId",
   "token.ts": "createToken",

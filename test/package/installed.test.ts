@@ -98,12 +98,15 @@ describe.for([
   test("it brings no development tool", () => {
     const names = readdirSync(join(folder, "node_modules")).filter((entry) => entry[0] !== ".");
     expect(names).toEqual([
+      "@block65",
       "@hpke",
       "@trystero-p2p",
       "hono",
       "itty-durable",
       "itty-router",
+      "jose",
       "signalbox",
+      "uint8array-extras",
       "valibot",
     ]);
   });

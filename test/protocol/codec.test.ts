@@ -1,7 +1,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { jsonOf, messagesOf, withBase64 } from "../../durable-objects/dialects/messages.ts";
 import { checkBatch, runsOf, without } from "../../durable-objects/log/batches.ts";
+import { jsonOf, messagesOf, withBase64 } from "../../durable-objects/log/messages.ts";
 import { merge } from "../../durable-objects/log/ranges.ts";
 import { whereBroken } from "../../durable-objects/shared/json-syntax.ts";
 import { parseHello, parsePacket } from "../../durable-objects/shared/schemas.ts";

@@ -49,6 +49,14 @@ describe.for([...RELEASES.map((client) => [client, "today"]), ["today", PREVIOUS
       },
     );
 
+    test("a burst of several windows arrives whole", async ({ serve, own }) => {
+      const { url } = await serve({}, SERVERS[version]);
+      const room = own(await stranger.joinRoom(url, "r"));
+      const got = collect(room.onMessage);
+      for (const n of range(100)) room.send(room.id, new Uint8Array(65_536).fill(n));
+      await expect.poll(() => got.map(([n]) => n)).toEqual(range(100));
+    });
+
     test("slots and codes", async ({ serve, own }) => {
       const { url: serverUrl } = await serve({}, SERVERS[version]);
       const [readAddress, writeAddress] = ["a".repeat(96), "a".repeat(96)];

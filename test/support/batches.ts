@@ -1,4 +1,4 @@
-import { messagesOf } from "../../durable-objects/dialects/messages.ts";
+import { messagesOf } from "../../durable-objects/log/messages.ts";
 import { decodeMessage } from "../../protocol/batch.ts";
 
 /** The numbers and values in a batch whose first number is `first`. */

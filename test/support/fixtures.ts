@@ -15,13 +15,13 @@ export const SECRET = "a secret that is for these tests alone";
 export const QUICK = { SIGNALBOX_TIME_SCALE: 0.5 };
 export const scaled = (ms) => ms * QUICK.SIGNALBOX_TIME_SCALE;
 
-/** A server that the tests of a file share. */
-const sharedServer = (variables) => [
+/** A fixture that the tests of a file share. */
+export const forFile = (start) => [
   // biome-ignore lint/correctness/noEmptyPattern: vitest reads a fixture's needs from this pattern.
   async ({}, use) => {
-    const server = await startServer(variables);
-    await use(server);
-    await server.dispose();
+    const thing = await start();
+    await use(thing);
+    await (thing.dispose ?? thing.close)();
   },
   { scope: "file" },
 ];
@@ -61,8 +61,8 @@ export const test = base.extend({
     });
     for (const thing of things.reverse()) await (thing.dispose ? thing.dispose() : thing.close());
   },
-  server: sharedServer(),
-  quick: sharedServer(QUICK),
+  server: forFile(() => startServer()),
+  quick: forFile(() => startServer(QUICK)),
   /** Starts a server for this test alone. */
   serve: ({ own }, use) => use(async (...args) => own(await startServer(...args))),
   proxyTo: ({ own }, use) =>

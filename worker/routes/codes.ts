@@ -2,10 +2,11 @@
 import { proxyDurable } from "itty-durable/proxy-durable.js";
 import type { Invitation, PairingCode } from "../../durable-objects/objects/pairing-code.ts";
 import { isRecord, jsonFault, parseJson } from "../../durable-objects/shared/json.ts";
+import { checkWritable } from "../../durable-objects/shared/rights.ts";
 import { randomBytes } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { checkName } from "../../protocol/names.ts";
-import { admit, checkWritable } from "../access.ts";
+import { checkName, widestOf } from "../../protocol/names.ts";
+import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { binding } from "../objects.ts";
 import { limitGuesses } from "../rates.ts";
@@ -48,10 +49,13 @@ async function codeInBody(c: Context): Promise<string> {
 
 export function addCodeRoutes(app: Routes): void {
   app.post("/rendezvous/code", async (c) => {
-    const { scope = "*", rights } = await admit(c, { kind: "code" });
+    const { scope, rights } = await admit(c, { kind: "code" });
     checkWritable(rights);
     // A room that the same token may enter.
-    const room = checkName(scope.replace(/\*$/, crypto.randomUUID()), "token's room, with a UUID,");
+    const room = checkName(
+      widestOf(scope).replace(/\*$/, crypto.randomUUID()),
+      "token's room, with a UUID,",
+    );
     const expires = Date.now() + c.var.signalbox.limits.CODE_TTL_SECONDS * 1000;
     const invitation = { v: 1, room, expires } as const;
     let code = randomCode();
@@ -60,10 +64,12 @@ export function addCodeRoutes(app: Routes): void {
   });
 
   app.post("/rendezvous/redeem", async (c) => {
-    const { scope = "*" } = await admit(c, { kind: "code" });
+    const { scope } = await admit(c, { kind: "code" });
     await limitGuesses(c);
     const code = await codeInBody(c);
-    const invitation = FORM.test(code) && (await objectFor(c, code).redeem(scope));
+    // An object of version 0.2 takes no list.
+    const rooms = scope.length > 1 ? scope : widestOf(scope);
+    const invitation = FORM.test(code) && (await objectFor(c, code).redeem(rooms));
     if (invitation) return c.json(answerOf(invitation), 200, API_HEADERS);
     throw new SignalboxError("bad_code", "The code is unknown, used or expired. Ask for a new one");
   });

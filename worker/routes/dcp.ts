@@ -1,16 +1,17 @@
 /** The DCP relay. Its clients append these paths to a base URL, which may end in a slash. */
-import type { Rights } from "../../durable-objects/objects/room.ts";
-import { admit, checkWritable } from "../access.ts";
+import { checkWritable, type Rights } from "../../durable-objects/shared/rights.ts";
+import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, handOver, roomNamed } from "../objects.ts";
 import { nameInPath, readBody } from "../requests.ts";
+import type { RoomStub } from "../room-stub.ts";
 
 const under = (path: string): string[] => [`/dcp/:vault${path}`, `/dcp/:vault/${path}`];
 
-async function admitted(c: Context): Promise<{ vault: string; rights: Rights }> {
+async function admitted(c: Context): Promise<{ vault: string; rights: Rights; room: RoomStub }> {
   const vault = nameInPath(c, "vault", "vault's id");
   const { rights } = await admit(c, { kind: "dcp", room: vault });
-  return { vault, rights };
+  return { vault, rights, room: roomNamed(c, vault, rights, "dcp") };
 }
 
 export function addDcpRoutes(app: Routes): void {
@@ -21,23 +22,22 @@ export function addDcpRoutes(app: Routes): void {
     ["/ws-client", "agent"],
   ] as const) {
     app.on("GET", under(path), async (c) => {
-      const { vault, rights } = await admitted(c);
-      const ticket = { dialect: "dcp", params: { vault, role }, ...rights } as const;
-      return handOver(c, roomNamed(c, vault, "dcp"), ticket);
+      const { vault, room } = await admitted(c);
+      return handOver(c, room, { dialect: "dcp", params: { vault, role } });
     });
   }
 
   app.on("POST", under("/relay/request"), async (c) => {
-    const { vault, rights } = await admitted(c);
+    const { vault, rights, room } = await admitted(c);
     checkWritable(rights);
     const body = await readBody(c, c.var.signalbox.limits.MAX_MESSAGE_BYTES, "MAX_MESSAGE_BYTES");
     const input = { vault, body };
-    return ask(roomNamed(c, vault, "dcp"), { dialect: "dcp", request: "request", input });
+    return ask(room, { dialect: "dcp", request: "request", input });
   });
 
   app.on("GET", under("/relay/response/:id"), async (c) => {
-    const { vault } = await admitted(c);
+    const { room } = await admitted(c);
     const input = c.req.param("id") ?? "";
-    return ask(roomNamed(c, vault, "dcp"), { dialect: "dcp", request: "response", input });
+    return ask(room, { dialect: "dcp", request: "response", input });
   });
 }

@@ -13,13 +13,13 @@ async function noisyTransfer(c: Context): Promise<Response> {
     throw new SignalboxError("bad_request", "?side= must be A or B");
   const { rights } = await admit(c, { kind: "room", room, id: side });
   const params = { side, mailbox: c.req.query("sid") !== undefined } as const;
-  return handOver(c, roomNamed(c, room), { dialect: "noisytransfer", params, ...rights });
+  return handOver(c, roomNamed(c, room, rights), { dialect: "noisytransfer", params });
 }
 
 async function uniwrtc(c: Context, room: string): Promise<Response> {
-  const { rights, scope, sub = "" } = await admit(c, { kind: "uniwrtc", room });
-  const params = { onlyId: scope && sub };
-  return handOver(c, roomNamed(c, room, "uniwrtc"), { dialect: "uniwrtc", params, ...rights });
+  const { rights, isLimited, sub = "" } = await admit(c, { kind: "uniwrtc", room });
+  const params = { onlyId: isLimited ? sub : undefined };
+  return handOver(c, roomNamed(c, room, rights, "uniwrtc"), { dialect: "uniwrtc", params });
 }
 
 /** For a dialect whose sockets need nothing but a space. */
@@ -29,7 +29,7 @@ async function plainSpace(
 ): Promise<Response> {
   const room = nameInPath(c, "space", "space");
   const { rights } = await admit(c, { kind: dialect, room });
-  return handOver(c, roomNamed(c, room, dialect), { dialect, params: null, ...rights });
+  return handOver(c, roomNamed(c, room, rights, dialect), { dialect, params: null });
 }
 
 export function addDialectRoutes(app: Routes): void {

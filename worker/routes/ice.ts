@@ -1,10 +1,11 @@
 /** STUN servers, and TURN credentials that expire. The long-term secrets never leave this file. */
 import * as v from "valibot";
-import { toBase64, toUtf8 } from "../../protocol/bytes.ts";
+import { toBase64, toHex, toUtf8 } from "../../protocol/bytes.ts";
 import type { IceAnswer, IceServer } from "../../protocol/ice.ts";
 import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { type IceConfig, readIceConfig } from "../ice-config.ts";
+import { addressOf } from "../rates.ts";
 import { API_HEADERS } from "../responses.ts";
 
 const PROVIDER_MS = 2000;
@@ -48,21 +49,20 @@ async function fromCloudflare(
   }
 }
 
-/** coturn's `use-auth-secret`: the name is the expiry, and the password its HMAC-SHA1. */
+/** coturn's `use-auth-secret`: the name is the expiry and a user, and the password is its HMAC-SHA1. */
 async function fromCoturn(
   { urls, secret }: NonNullable<IceConfig["coturn"]>,
   ttl: number,
+  holder: string,
 ): Promise<IceServer> {
-  const username = `${Math.floor(Date.now() / 1000) + ttl}:signalbox`;
-  const key = await crypto.subtle.importKey(
-    "raw",
-    toUtf8(secret),
-    { name: "HMAC", hash: "SHA-1" },
-    false,
-    ["sign"],
-  );
-  const mac = await crypto.subtle.sign("HMAC", key, toUtf8(username));
-  return { urls, username, credential: toBase64(new Uint8Array(mac)) };
+  const algorithm = { name: "HMAC", hash: "SHA-1" };
+  const key = await crypto.subtle.importKey("raw", toUtf8(secret), algorithm, false, ["sign"]);
+  const mac = async (text: string): Promise<Uint8Array> =>
+    new Uint8Array(await crypto.subtle.sign("HMAC", key, toUtf8(text)));
+  // Its `user-quota` counts by this user. The name travels in the clear, so it does not say who that is.
+  const user = toHex((await mac(holder)).subarray(0, 10));
+  const username = `${Math.floor(Date.now() / 1000) + ttl}:${user}`;
+  return { urls, username, credential: toBase64(await mac(username)) };
 }
 
 const stunOnly = (stunUrls: string[], ttl: number): IceAnswer => ({
@@ -85,12 +85,13 @@ export function publicIce(c: Context): IceAnswer | undefined {
 
 export function addIceRoutes(app: Routes): void {
   app.get("/v1/ice", async (c) => {
-    await admit(c, { kind: "ice" });
+    const { sub } = await admit(c, { kind: "ice" });
+    const holder = sub ? `sub ${sub}` : `address ${addressOf(c)}`;
     // Read here alone: `wrangler secret put` sets a pair one at a time, and rooms must run meanwhile.
     const { stunUrls, cloudflare, coturn } = readIceConfig(c.env);
     const ttl = c.var.signalbox.limits.TURN_TTL_SECONDS;
     const answer = stunOnly(stunUrls, ttl);
-    if (coturn) answer.iceServers.push(await fromCoturn(coturn, ttl));
+    if (coturn) answer.iceServers.push(await fromCoturn(coturn, ttl, holder));
     const provided = cloudflare ? await fromCloudflare(cloudflare, ttl) : [];
     if (typeof provided === "string") {
       answer.warning = `Cloudflare Realtime ${provided}`;

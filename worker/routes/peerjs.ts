@@ -1,7 +1,8 @@
 /** PeerJS. Its `key` is no secret, and is ignored. */
+
+import { sha256, toHex, toUtf8 } from "../../protocol/bytes.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { assignPeerId, isAssignedPeerId } from "../../protocol/names.ts";
-import { admit, authenticate } from "../access.ts";
+import { admit, type Grant } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, handOver, roomNamed } from "../objects.ts";
 import { nameInPath } from "../requests.ts";
@@ -17,6 +18,33 @@ const ABOUT = {
 
 export const isPeerJsSocket = (c: Context): boolean => /\/peerjs\/[^/]+\/peerjs$/.test(c.req.path);
 
+/**
+ * An assigned id is a UUID of version 8, so that it is not taken for anybody's name. It ends with a hash
+ * of its beginning and of its holder's `sub`, so that nobody else can take it. Version 0.2 gave out ids
+ * with no hash, which lack this mark.
+ */
+const ASSIGNED = /^[\da-f]{8}-[\da-f]{4}-8[\da-f-]{21}$/;
+const MARK = "-8b0d-";
+const HASHED_AT = 24;
+
+const completed = async (start: string, sub = ""): Promise<string> =>
+  start + toHex(await sha256(toUtf8(start + sub))).slice(0, 12);
+
+const assignId = (sub: string | undefined): Promise<string> =>
+  completed(
+    crypto
+      .randomUUID()
+      .replace(/-4...-(?=....-.{12}$)/, MARK)
+      .slice(0, HASHED_AT),
+    sub,
+  );
+
+async function isOwnId(id: string, sub: string | undefined): Promise<boolean> {
+  if (id === sub) return true;
+  if (!ASSIGNED.test(id)) return false;
+  return !id.startsWith(MARK, 13) || id === (await completed(id.slice(0, HASHED_AT), sub));
+}
+
 async function socket(c: Context): Promise<Response> {
   const room = nameInPath(c, "space", "space");
   const { id = "", token = "", key } = c.req.query();
@@ -24,19 +52,19 @@ async function socket(c: Context): Promise<Response> {
     const message = `Give a key, and an id and a token of 1 to ${MAX_LENGTH} characters`;
     throw new SignalboxError("bad_request", message);
   }
-  const shown = await authenticate(c, room);
-  // Apps make up ids as they like, so only a token that names its holder limits them.
-  const isFree = shown.claims?.sub === undefined || isAssignedPeerId(id);
-  const claims = shown.claims && isFree ? { ...shown.claims, sub: id } : shown.claims;
-  const { rights } = await admit(c, { kind: "peerjs", room, id }, { ...shown, claims });
-  const ticket = { dialect: "peerjs", params: { id, token }, ...rights } as const;
-  return handOver(c, roomNamed(c, room, "peerjs"), ticket);
+  const { rights, sub } = await admit(c, { kind: "peerjs", room, id });
+  // Apps make up ids as they like, so only claims that name their holder, or let it send nothing, limit them.
+  if ((sub !== undefined || rights.readOnly) && !(await isOwnId(id, sub))) {
+    const message = "The id must be the token's `sub`, or one that the server has assigned to it";
+    throw new SignalboxError("forbidden", message);
+  }
+  const ticket = { dialect: "peerjs", params: { id, token } } as const;
+  return handOver(c, roomNamed(c, room, rights, "peerjs"), ticket);
 }
 
-async function admitted(c: Context): Promise<string> {
+async function admitted(c: Context): Promise<Grant & { room: string }> {
   const room = nameInPath(c, "space", "space");
-  await admit(c, { kind: "peerjs", room });
-  return room;
+  return { ...(await admit(c, { kind: "peerjs", room })), room };
 }
 
 export function addPeerJsRoutes(app: Routes): void {
@@ -48,15 +76,19 @@ export function addPeerJsRoutes(app: Routes): void {
   });
 
   app.get("/peerjs/:space/:key/id", async (c) => {
-    await admitted(c);
-    return c.text(assignPeerId(), 200, API_HEADERS);
+    const { sub } = await admitted(c);
+    return c.text(await assignId(sub), 200, API_HEADERS);
   });
 
   app.get("/peerjs/:space/:key/peers", async (c) => {
-    const room = await admitted(c);
+    const { room, rights } = await admitted(c);
     if (!c.var.signalbox.listPeers) {
       throw new SignalboxError("unauthorized", "Listing peers is off. Set PEERJS_LIST_PEERS to on");
     }
-    return ask(roomNamed(c, room, "peerjs"), { dialect: "peerjs", request: "peers", input: null });
+    return ask(roomNamed(c, room, rights, "peerjs"), {
+      dialect: "peerjs",
+      request: "peers",
+      input: null,
+    });
   });
 }

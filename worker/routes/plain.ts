@@ -1,9 +1,11 @@
 /** Presence, mail and feeds in one request each, for curl and for backends. */
+
+import { checkWritable } from "../../durable-objects/shared/rights.ts";
 import { HEADER_BYTES } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import { checkFeedName, type FeedName, positionOf } from "../../protocol/feeds.ts";
 import { checkName } from "../../protocol/names.ts";
-import { admit, checkWritable } from "../access.ts";
+import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { ask, roomNamed } from "../objects.ts";
 import { checkQuery, identify, readBody, wholeNumber } from "../requests.ts";
@@ -39,7 +41,7 @@ async function post(c: Context, to: "mail" | "feed", isBatch: boolean): Promise<
     seconds === undefined ? seconds : wholeNumber(seconds, "Signalbox-Key-Seconds", 1);
   const input = { from, body, contentType, key, keySeconds, sub };
   return ask(
-    roomNamed(c, room),
+    roomNamed(c, room, rights),
     typeof destination === "string"
       ? { dialect: "plain", request: "send", input: { ...input, to: destination } }
       : { dialect: "plain", request: "publish", input: { ...input, feed: destination } },
@@ -49,7 +51,7 @@ async function post(c: Context, to: "mail" | "feed", isBatch: boolean): Promise<
 async function readMail(c: Context): Promise<Response> {
   const room = roomInPath(c);
   const id = await idOf(c);
-  await admit(c, { kind: "room", room, id });
+  const { rights } = await admit(c, { kind: "room", room, id });
   checkQuery(c, ["id", "cursor"]);
   const cursor = c.req.query("cursor") ?? "0";
   if (!/^\d{1,15}$/.test(cursor)) {
@@ -59,13 +61,13 @@ async function readMail(c: Context): Promise<Response> {
     );
   }
   const input = { id, cursor: Number(cursor) };
-  return ask(roomNamed(c, room), { dialect: "plain", request: "read", input });
+  return ask(roomNamed(c, room, rights), { dialect: "plain", request: "read", input });
 }
 
 async function readFeed(c: Context): Promise<Response> {
   const room = roomInPath(c);
   const feed = feedInQuery(c);
-  await admit(c, { kind: "room", room, ...(feed.user && { user: feed.user }) });
+  const { rights } = await admit(c, { kind: "room", room, ...(feed.user && { user: feed.user }) });
   checkQuery(c, ["label", "user", "cursor", "last", "limit"]);
   const { cursor, last, limit } = c.req.query();
   const count = last === undefined ? undefined : wholeNumber(last, "?last=", 0);
@@ -76,14 +78,14 @@ async function readFeed(c: Context): Promise<Response> {
     last: count ?? Number.MAX_SAFE_INTEGER,
     limit: limit === undefined ? byDefault : wholeNumber(limit, "?limit=", 1),
   };
-  return ask(roomNamed(c, room), { dialect: "plain", request: "readFeed", input });
+  return ask(roomNamed(c, room, rights), { dialect: "plain", request: "readFeed", input });
 }
 
 export function addPlainRoutes(app: Routes): void {
   app.get("/v1/rooms/:room/presence", async (c) => {
     const room = roomInPath(c);
-    await admit(c, { kind: "room", room });
-    return ask(roomNamed(c, room), { dialect: "plain", request: "presence", input: null });
+    const { rights } = await admit(c, { kind: "room", room });
+    return ask(roomNamed(c, room, rights), { dialect: "plain", request: "presence", input: null });
   });
   app.get("/v1/rooms/:room/mail", readMail);
   app.get("/v1/rooms/:room/feed", readFeed);

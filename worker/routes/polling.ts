@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import type { Question } from "../../durable-objects/objects/room.ts";
 import { report } from "../../durable-objects/shared/faults.ts";
+import { rightsOf } from "../../durable-objects/shared/rights.ts";
 import { bytes, count, decodeFrame, parse } from "../../durable-objects/shared/schemas.ts";
 import { holderOfKey } from "../../durable-objects/shared/session-keys.ts";
 import { maxFrameBytes } from "../../durable-objects/shared/sizes.ts";
@@ -18,7 +19,7 @@ import { bodyResponse } from "../responses.ts";
 import type { RoomStub } from "../room-stub.ts";
 import { roomInPath, ticketFor } from "./rooms.ts";
 
-const SMALL_BODY_BYTES = 16 * 1024;
+export const SMALL_BODY_BYTES = 16 * 1024;
 /** As much as a browser lets outlive its page. */
 const KEEPALIVE_BYTES = 64 * 1024;
 /** The JSON of a request only lists its packets, which are bytes and are not looked into here. */
@@ -42,7 +43,7 @@ function checkLength(json: string): void {
 }
 
 /** The id is in the body, which is read only once the caller has shown a token for the room. */
-async function readRequest(
+export async function readRequest(
   c: Context,
   maxBytes: number,
   limit: string,
@@ -52,15 +53,18 @@ async function readRequest(
   return { room, credentials, body: await readBody(c, maxBytes, limit) };
 }
 
-const parseBody = <T>(schema: v.GenericSchema<unknown, T>, body: Uint8Array): T =>
+export const parseBody = <T>(schema: v.GenericSchema<unknown, T>, body: Uint8Array): T =>
   parse(schema, decodeFrame(body, "request", checkLength), "request");
 
-const admitSession = (
+async function admitSession(
   c: Context,
   room: string,
   key: string,
   shown: Credentials,
-): Promise<unknown> => admit(c, { kind: "room", room, ...holderOfKey(key) }, shown);
+): Promise<RoomStub> {
+  const { rights } = await admit(c, { kind: "room", room, ...holderOfKey(key) }, shown);
+  return roomNamed(c, room, rights);
+}
 
 /** A packet that comes with a hello, and with no session. */
 async function readPacket(
@@ -71,20 +75,16 @@ async function readPacket(
   const { room, credentials, body } = await readRequest(c, maxBytes, limit);
   const { hello, packet } = parseBody(lastSchema, body);
   const ticket = await ticketFor(c, room, hello, credentials);
-  const question = {
-    dialect: "native",
-    input: { ...ticket, packet },
-    readOnly: ticket.readOnly,
-  } as const;
-  return { room: roomNamed(c, room), question };
+  const question = { dialect: "native", input: { ...ticket, packet } } as const;
+  return { room: roomNamed(c, room, rightsOf(ticket)), question };
 }
 
 /** Several sessions' polls in one request. They all end when the first does. */
 async function pollAll(c: Context, entries: v.InferOutput<typeof pollsSchema>): Promise<unknown[]> {
   const started = entries.map(async ({ room: given, token, ...entrance }): Promise<Poll> => {
     const room = checkName(given, "room name");
-    await admitSession(c, room, entrance.session, await authenticate(c, room, { token }));
-    return startPoll(c, room, entrance);
+    const shown = await authenticate(c, room, { token });
+    return startPoll(c, await admitSession(c, room, entrance.session, shown), entrance);
   });
   const answers = started.map((poll) =>
     poll
@@ -100,7 +100,7 @@ export function addPollingRoutes(app: Routes): void {
   app.post("/v1/rooms/:room/open", async (c) => {
     const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a hello");
     const ticket = await ticketFor(c, room, body, credentials);
-    return bodyResponse(await roomNamed(c, room).openSession(ticket));
+    return bodyResponse(await roomNamed(c, room, rightsOf(ticket)).openSession(ticket));
   });
 
   app.post("/v1/rooms/:room/send", async (c) => {
@@ -108,15 +108,15 @@ export function addPollingRoutes(app: Routes): void {
     const limit = "MAX_MESSAGE_BYTES and one packet";
     const { room, credentials, body } = await readRequest(c, maxBytes, limit);
     const { session, n, packets, interrupts } = parseBody(uploadSchema, body);
-    await admitSession(c, room, session, credentials);
-    return bodyResponse(await roomNamed(c, room).upload(session, n, packets, interrupts));
+    const stub = await admitSession(c, room, session, credentials);
+    return bodyResponse(await stub.upload(session, n, packets, interrupts));
   });
 
   app.post("/v1/rooms/:room/poll", async (c) => {
     const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a poll");
     const entrance = parseBody(v.object(inSession), body);
-    await admitSession(c, room, entrance.session, credentials);
-    const { answer } = await startPoll(c, room, entrance);
+    const stub = await admitSession(c, room, entrance.session, credentials);
+    const { answer } = await startPoll(c, stub, entrance);
     return bodyResponse(await answer);
   });
 
@@ -128,7 +128,7 @@ export function addPollingRoutes(app: Routes): void {
   app.post("/v1/rooms/:room/renew", async (c) => {
     const { room, credentials, body } = await readRequest(c, SMALL_BODY_BYTES, "a hello");
     const input = await ticketFor(c, room, body, credentials);
-    return ask(roomNamed(c, room), { dialect: "native", request: "renew", input });
+    return ask(roomNamed(c, room, rightsOf(input)), { dialect: "native", request: "renew", input });
   });
 
   app.post("/v1/rooms/:room/last", async (c) => {

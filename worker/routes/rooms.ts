@@ -1,5 +1,6 @@
 /** The native protocol's socket. */
 import type { Ticket } from "../../durable-objects/objects/room.ts";
+import { rightsOf } from "../../durable-objects/shared/rights.ts";
 import { parseHello } from "../../durable-objects/shared/schemas.ts";
 import { upgraded } from "../../durable-objects/shared/sockets.ts";
 import { type Bytes, fromBase64 } from "../../protocol/bytes.ts";
@@ -59,7 +60,7 @@ export function addRoomRoutes(app: Routes): void {
     const room = roomInPath(c);
     if (subprotocols(c).includes(TRIAL)) return authenticate(c, room).then(trialSocket);
     const ticket = await ticketFor(c, room, helloInUpgrade(c));
-    return upgraded(await roomNamed(c, room).connect(ticket));
+    return upgraded(await roomNamed(c, room, rightsOf(ticket)).connect(ticket));
   });
 }
 

@@ -1,10 +1,13 @@
 /** Handshake slots. Their clients' exact habits are unconfirmed, so these routes are liberal. */
 import type { Next } from "hono";
-import { EXPIRES_HEADER } from "../../durable-objects/shared/headers.ts";
+import { ENTRANCE_HEADER, EXPIRES_HEADER } from "../../durable-objects/shared/headers.ts";
+import { checkWritable } from "../../durable-objects/shared/rights.ts";
 import { upgraded } from "../../durable-objects/shared/sockets.ts";
+import { toBase64 } from "../../protocol/bytes.ts";
 import { PROTOCOL } from "../../protocol/frames.ts";
 import { checkSlotAddress } from "../../protocol/names.ts";
-import { admit, checkWritable } from "../access.ts";
+import { encodeValue } from "../../protocol/value.ts";
+import { admit } from "../access.ts";
 import type { Context, Routes } from "../context.ts";
 import { errorResponse } from "../errors.ts";
 import { binding } from "../objects.ts";
@@ -26,7 +29,11 @@ async function serve(c: Context, next: Next): Promise<Response | undefined> {
   const slot = binding(c, "SIGNALBOX_SLOTS").getByName(address);
 
   if (isUpgrade(c)) {
-    const headers = { Upgrade: "websocket", [EXPIRES_HEADER]: `${rights.expires ?? 0}` };
+    const headers = {
+      Upgrade: "websocket",
+      [EXPIRES_HEADER]: `${rights.expires ?? 0}`,
+      [ENTRANCE_HEADER]: toBase64(encodeValue(rights)),
+    };
     const response = await slot.fetch("https://slot/", { headers });
     return subprotocols(c).includes(PROTOCOL) ? upgraded(response.webSocket) : response;
   }

@@ -26,6 +26,8 @@ export class RelayError extends Error {
 const TRANSLATED: Partial<Record<ErrorCode, RelayCode>> = {
   token_expired: "RELAY_UNAUTHORIZED",
   forbidden: "RELAY_UNAUTHORIZED",
+  revoked: "RELAY_UNAUTHORIZED",
+  rejected: "RELAY_UNAUTHORIZED",
   rate_limited: "RELAY_RATE_LIMITED",
   room_full: "RELAY_RATE_LIMITED",
   mailbox_full: "RELAY_RATE_LIMITED",

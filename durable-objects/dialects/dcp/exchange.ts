@@ -1,14 +1,8 @@
 /** Requests and their responses, whichever way they come. The payloads are never opened. */
 import * as v from "valibot";
-import {
-  type Client,
-  checkMaySend,
-  type GuestOf,
-  type RoomView,
-} from "../../connection/dialect.ts";
+import type { Client, GuestOf, RoomView } from "../../connection/dialect.ts";
+import type { Job } from "../../log/meter.ts";
 import type { Guest } from "../../room/groups.ts";
-import type { RecordChange } from "../../room/records.ts";
-import { checkSize } from "../../shared/json.ts";
 import { parse } from "../../shared/schemas.ts";
 import type { WireData } from "../../shared/sockets.ts";
 import { frameOf, RelayError } from "./errors.ts";
@@ -82,7 +76,7 @@ export const vaultOf = (room: RoomView): GuestOf<DcpState> | undefined =>
     .sort((a, b) => (b.state.turn ?? 0) - (a.state.turn ?? 0))[0];
 
 /** Passes a request on, or gives the response that it has had already. */
-export function forward(
+export function* forward(
   client: Client,
   vaultId: string,
   {
@@ -90,14 +84,11 @@ export function forward(
     original,
     agent,
   }: { payload: unknown; original: WireData; agent?: string | undefined },
-): { id: string; response: unknown } {
+): Job<{ id: string; response: unknown }> {
   const { room } = client;
   const { records } = room;
-  const submit = (to: Guest[], text: string, changes: RecordChange[]): unknown =>
-    client.submit({ type: "frame", to, text, original, records: changes });
   // Whoever may not ask learns that first, and nothing of the vault.
-  checkMaySend(client);
-  checkSize(original, room.limits.MAX_MESSAGE_BYTES);
+  const submit = yield* client.submitFrame({ type: "request", payload }, original);
   const request = parse(requestSchema, payload, "request");
   const id = request.request_id;
   const key = UNANSWERED + id;
@@ -141,8 +132,9 @@ export function forward(
 }
 
 /** Stores the vault's response and passes it on. Of two to one request, the first stands. */
-export function respond(client: Client, payload: unknown, original: WireData): string {
+export function* respond(client: Client, payload: unknown, original: WireData): Job<string> {
   const { room } = client;
+  const submit = yield* client.submitFrame({ type: "response", payload }, original);
   const response = parse(responseSchema, payload, "response");
   const id = response.request_id;
   if (room.records.get(`response ${id}`)) return id;
@@ -153,7 +145,7 @@ export function respond(client: Client, payload: unknown, original: WireData): s
     { key: UNANSWERED + id },
   ];
   const text = frameOf("response", response);
-  client.submit({ type: "frame", to: agentsOf(room, unanswered), text, original, records });
+  submit(agentsOf(room, unanswered), text, records);
   return id;
 }
 

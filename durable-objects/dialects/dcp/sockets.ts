@@ -1,6 +1,6 @@
 /** The DCP relay's two kinds of socket: a vault's and an agent's. */
 import { randomId } from "../../../protocol/bytes.ts";
-import { checkMaySend, type GuestDialect, type SessionOf } from "../../connection/dialect.ts";
+import type { GuestDialect, SessionOf } from "../../connection/dialect.ts";
 import type { Job } from "../../log/meter.ts";
 import { isRecord, parseObject } from "../../shared/json.ts";
 import type { WireData } from "../../shared/sockets.ts";
@@ -21,14 +21,13 @@ function* handle(
     if (!session.groups?.includes(VAULT)) {
       throw new RelayError("RELAY_UNAUTHORIZED", "Only a registered socket may respond");
     }
-    session.write(
-      frameOf("ack", { request_id: respond(session, payload, original), stored: true }),
-    );
+    const request_id = yield* respond(session, payload, original);
+    session.write(frameOf("ack", { request_id, stored: true }));
   } else if (type === "register" && isVault) {
-    checkMaySend(session);
+    const submit = yield* session.submitFrame({ type, payload }, original);
     const { id, records } = yield* register(room, state.vault, payload);
     const text = frameOf("ack", { vault_id: id, registered: true });
-    session.submit({ type: "frame", to: [session], text, original, records });
+    submit([session], text, records);
     // An older socket stays open. If it were closed, the two would evict each other for ever.
     state.turn = (vaultOf(room)?.state.turn ?? 0) + 1;
     session.save();
@@ -36,7 +35,7 @@ function* handle(
   } else if (type === "unregister" && isVault) {
     room.groups.remove(session, VAULT);
   } else if (type === "request" && !isVault) {
-    const { id, response } = forward(session, state.vault, {
+    const { id, response } = yield* forward(session, state.vault, {
       payload,
       original,
       agent: session.groups?.[0],

@@ -5,7 +5,7 @@ import type { Renewal, ServerFrame } from "../../../protocol/frames.ts";
 import { encodeValue } from "../../../protocol/value.ts";
 import type { Answer, Client } from "../../connection/dialect.ts";
 import type { Job } from "../../log/meter.ts";
-import type { Rights } from "../../room/participant.ts";
+import type { Rights } from "../../shared/rights.ts";
 import { parsePacket } from "../../shared/schemas.ts";
 import { type NativeParams, store } from "./sessions.ts";
 
@@ -13,13 +13,14 @@ export type Asked = { params: NativeParams } & Rights;
 
 export const nativeRequests = {
   /** The Worker has checked another token, whose rights and time the session has from now on. */
-  renew({ room }: Client, { params, expires, readOnly }: Asked): Answer {
+  renew({ room, rights }: Client, { params }: Asked): Answer {
+    const { expires, readOnly } = rights;
     const holder = room.presence.online.get(params.id);
     if (holder?.member.client === params.client && holder.isOpen()) {
       // Version 0.2, which names its attempt here, learns of other rights only from a welcome.
       const needsWelcome = params.attempt !== undefined && holder.rights.readOnly !== readOnly;
-      Object.assign(holder.rights, { expires, readOnly });
-      if (holder.member.user === params.user && !needsWelcome) holder.save();
+      if (holder.member.user === params.user && !needsWelcome)
+        room.joining.setRights(holder, rights);
       else
         holder.end(new SignalboxError("session_lost", "The new token has other rights. Reconnect"));
     }
@@ -32,7 +33,7 @@ export const nativeRequests = {
     const replies: ServerFrame[] = [];
     for (const frame of parsePacket(packet)) {
       if (frame.type === "send" || frame.type === "publish")
-        replies.push(store(client, params, frame, false));
+        replies.push(yield* store(client, params, frame, false));
       yield;
     }
     return { status: 200, body: encodeValue(replies) };
@@ -40,12 +41,20 @@ export const nativeRequests = {
 
   /** The mail of a page that is closing, and so will hear no answer. */
   *last(client: Client, { params, packet }: Asked & { packet: Bytes }): Job<Answer> {
-    const member = client.room.presence.online.get(params.id)?.member;
+    const { online } = client.room.presence;
     // A page that has come back may have numbered the same mail anew.
-    const superseded = member?.client === params.client && member.attempt > (params.attempt ?? 0);
-    for (const frame of superseded ? [] : parsePacket(packet)) {
-      if (frame.type === "send" || frame.type === "publish") store(client, params, frame);
-      yield;
+    function isSuperseded(): boolean {
+      const member = online.get(params.id)?.member;
+      return member?.client === params.client && member.attempt > (params.attempt ?? 0);
+    }
+    for (const frame of parsePacket(packet)) {
+      if (frame.type !== "send" && frame.type !== "publish") continue;
+      const job = store(client, params, frame);
+      for (let isDone = false; !isDone && !isSuperseded(); ) {
+        const step = job.next();
+        isDone = !!step.done;
+        yield step.done ? undefined : step.value;
+      }
     }
     return { status: 200, body: "{}" };
   },

@@ -41,13 +41,15 @@ type NativeSession = SessionOf<State> & Member;
 /** What presence must not overtake: the welcome, or something about or from one member. */
 type Label = "welcome" | { about: string } | { from: string };
 
+const MAX_LIVE_REFUSALS = 16;
+
 /** Batches for mailboxes and feeds. A refusal leaves the session open, so that all else keeps flowing. */
-export function store(
+export function* store(
   client: Client,
   from: Sender & { client: string },
   frame: Extract<ClientFrame, { type: "send" | "publish" }>,
   needsNumber = true,
-): ServerFrame {
+): Job<ServerFrame> {
   const { n, prev, sentAt, apart, batch } = frame;
   const message = { from, batch, apart, sequence: { client: from.client, n, prev, sentAt } };
   try {
@@ -55,13 +57,13 @@ export function store(
       const { to } = frame;
       if (checkName(to, "recipient") !== to)
         throw new SignalboxError("bad_name", "The recipient must be in NFC");
-      const stored = client.submit({ type: "mail", to, ...message });
+      const stored = yield* client.submit({ type: "mail", to, ...message });
       return stored
         ? { type: "stored", to, n, rejected: stored.rejected }
         : { type: "early", to, n };
     }
     const { feed } = frame;
-    const stored = client.submit({ type: "entry", to: checkFeedName(feed), ...message });
+    const stored = yield* client.submit({ type: "entry", to: checkFeedName(feed), ...message });
     if (stored?.seq === 0 && stored.life && needsNumber)
       throw new SignalboxError("gap", "This was published, but its number is no longer known");
     return stored ? { type: "published", feed, n, ...stored } : { type: "early", feed, n };
@@ -82,14 +84,23 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
   switch (frame.type) {
     case "send":
     case "publish": {
-      const reply = store(session, member, frame);
+      const reply = yield* store(session, member, frame);
       if (reply.type !== "published" || session.state.terms) return reply;
       return { ...reply, life: lifeWithoutTerms(reply.life, frame.batch) };
     }
     case "live": {
       const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
       try {
-        session.submit({ type: "live", from: member, to, batch: frame.batch });
+        const receipt = yield* session.submit({
+          type: "live",
+          from: member,
+          to,
+          batch: frame.batch,
+        });
+        // One of each kind is enough, since no promise waits for it.
+        const refusals = new Map(receipt?.rejected?.map(({ code, message }) => [message, code]));
+        for (const [message, code] of [...refusals].slice(0, MAX_LIVE_REFUSALS))
+          answer(session, [{ type: "refused", to: to ?? "", n: 0, code, message }]);
       } catch (error) {
         if ((error as SignalboxError).code !== "forbidden") throw error;
         return { type: "refused", to: to ?? "", n: 0, ...refusalOf(error, "native") };
@@ -204,7 +215,7 @@ function tell(session: NativeSession, events: RoomEvent[]): void {
     session.send({ data, label: "welcome" });
   } else if (event.type === "live") {
     session.send({ data: packetOf(events), label: { from: event.from } });
-  } else if (event.type === "position" || event.type === "synced") {
+  } else if (["position", "unsubscribed", "synced"].includes(event.type)) {
     session.send({ data: packetOf(events) });
   } else if (!session.queue.waiting.size || !events.some((each) => mustFollow(each, session))) {
     session.send({ data: packetOf(events), kind: "urgent" });

@@ -1,8 +1,8 @@
 /** The messages of a batch one by one, and as JSON, for readers that cannot take batches. */
 import { decodeMessage, isValueKind, KIND_GONE, messageAt } from "../../protocol/batch.ts";
 import { type Bytes, toBase64 } from "../../protocol/bytes.ts";
-import { MAX_DEPTH, splitValue } from "../../protocol/value.ts";
-import { isJson } from "../shared/json-syntax.ts";
+import { decodeValue, MAX_DEPTH, splitValue } from "../../protocol/value.ts";
+import { checkContainers, isJson } from "../shared/json-syntax.ts";
 
 export interface Message {
   seq: number;
@@ -55,3 +55,17 @@ export const withBase64 =
   (wrap: (base64: string) => unknown) =>
   (leaf: unknown): unknown =>
     leaf instanceof Uint8Array ? wrap(toBase64(leaf)) : leaf;
+
+/** As curl and webhooks get a message: `data`, or `error` if its sender wrote rubbish. */
+export function withData(fields: object, message: Message): string {
+  const data = jsonOf(message, asBase64);
+  return data === undefined
+    ? withJsonField(fields, "error", '"bad_value"')
+    : withJsonField(fields, "data", data);
+}
+
+const asBase64 = withBase64(($base64) => ({ $base64 }));
+
+/** The value itself, for the owner's code. Throws for rubbish, and for JSON that would take too much memory. */
+export const dataOf = ({ kind, body }: Pick<Message, "kind" | "body">): unknown =>
+  isValueKind(kind) ? decodeValue(body, false, checkContainers) : decodeMessage(kind, body);
