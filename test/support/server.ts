@@ -9,6 +9,7 @@ import { parse } from "smol-toml";
 const root = join(import.meta.dirname, "../..");
 const config = parse(readFileSync(join(root, "wrangler.toml"), "utf8"));
 const bundles = new Map();
+const PACKAGE = { "signalbox/worker": "./worker/index.ts", "signalbox/token": "./client/token.ts" };
 
 /** `entry` is a file, or the text of one. */
 function bundleWorker(entry) {
@@ -18,6 +19,8 @@ function bundleWorker(entry) {
       format: "esm",
       write: false,
       conditions: ["workerd"],
+      // For the examples, which import the package by its name.
+      alias: entry.includes("examples/") ? PACKAGE : {},
       external: ["cloudflare:*"],
     };
     const input = entry.startsWith("export ")
