@@ -6,7 +6,7 @@ import { type ErrorCode, SignalboxError } from "./errors.ts";
 export type FeedsClaim = Record<string, string>;
 
 /** It travels in a header, and rests in a socket's attachment. */
-export const MAX_FEEDS_CLAIM_BYTES = 4096;
+const MAX_FEEDS_CLAIM_BYTES = 4096;
 /** In seconds this is the year 33658, and in milliseconds, 2001. */
 export const LATEST_TIME = 1e12;
 

@@ -1,10 +1,15 @@
 /** The one gate. Every route that reaches an object or hands out credentials calls `admit` first. */
 import * as v from "valibot";
 import { isListed, needsToken } from "../durable-objects/shared/access-settings.ts";
-import { type Rights, rightsOf } from "../durable-objects/shared/rights.ts";
+import {
+  MAX_CLAIMS_SIZE,
+  type Rights,
+  rightsOf,
+  sizeOfClaims,
+} from "../durable-objects/shared/rights.ts";
 import { parse } from "../durable-objects/shared/schemas.ts";
 import { readTimeScale } from "../durable-objects/shared/settings.ts";
-import { checkFeedsClaim, MAX_FEEDS_CLAIM_BYTES } from "../protocol/claims.ts";
+import { checkFeedsClaim } from "../protocol/claims.ts";
 import { SignalboxError } from "../protocol/errors.ts";
 import { TOKEN_PREFIX } from "../protocol/frames.ts";
 import { covers, isDerivedId } from "../protocol/names.ts";
@@ -99,8 +104,6 @@ function narrowed(
     // A token with no such claim lets nobody moderate.
     if (token && !token.feeds) feeds.push([["*", "rw"]]);
     feeds.push(checkFeedsClaim(given.feeds, "In the answer from authorize,", "bad_setting"));
-    if (JSON.stringify(feeds).length > 1.5 * MAX_FEEDS_CLAIM_BYTES)
-      throw forbidden("The `feeds` of the token and of authorize are too long together");
   }
   return {
     ...token,
@@ -125,5 +128,9 @@ export async function admit(c: Context, access: Access, shown?: Credentials): Pr
     sub: limits?.sub?.slice(0, MAX_KEPT_LENGTH),
     origin: foreignOrigin(c)?.slice(0, MAX_KEPT_LENGTH),
   });
+  if (sizeOfClaims(rights) > MAX_CLAIMS_SIZE)
+    throw forbidden(
+      "The `feeds` claims are too long together. Cover several labels with one pattern",
+    );
   return { rights, scope: claims?.room ?? ["*"], isLimited: !!limits, sub: limits?.sub };
 }

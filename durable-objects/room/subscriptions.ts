@@ -15,7 +15,7 @@ import {
   stepBack,
 } from "../log/reading.ts";
 import { refusalOf } from "../shared/faults.ts";
-import { checkMayUse, type Rights } from "../shared/rights.ts";
+import { checkMayUse, type Rights, sizeOfClaims } from "../shared/rights.ts";
 import type { Limits } from "../shared/settings.ts";
 import { sizeInAttachment } from "../shared/sizes.ts";
 import type { Feed, FeedCatalog } from "./feed-catalog.ts";
@@ -178,10 +178,9 @@ export class Subscriptions {
     throw new SignalboxError("too_large", message);
   }
 
-  #checkSize(keys: string[], { feeds }: Rights): void {
+  #checkSize(keys: string[], rights: Rights): void {
     const { MAX_SUBSCRIPTIONS } = this.#limits;
-    const claimed = feeds ? sizeInAttachment(JSON.stringify(feeds)) : 0;
-    const allowed = ATTACHMENT_BYTES - Math.max(0, claimed - CLAIM_BYTES);
+    const allowed = ATTACHMENT_BYTES - Math.max(0, sizeOfClaims(rights) - CLAIM_BYTES);
     const size = keys.reduce((sum, each) => sum + sizeInAttachment(each) + SUBSCRIPTION_BYTES, 0);
     if (keys.length <= MAX_SUBSCRIPTIONS && size <= allowed) return;
     const limit = `${MAX_SUBSCRIPTIONS} subscriptions (MAX_SUBSCRIPTIONS), or fewer with long labels`;

@@ -1,6 +1,7 @@
 /** What a caller has been admitted to do. The Worker finds that out, and the objects hold the caller to it. */
 import { matches } from "../../protocol/claims.ts";
 import { readOnlyToken, SignalboxError } from "../../protocol/errors.ts";
+import { sizeInAttachment } from "./sizes.ts";
 
 export interface Rights {
   /** When its token runs out, in ms. */
@@ -22,6 +23,13 @@ export function rightsOf(given: Rights): Rights {
   const { expires, readOnly, feeds, sub, issuedAt, signer, origin } = given;
   return { expires, readOnly, feeds, sub, issuedAt, signer, origin };
 }
+
+/** About what the `feeds` claims take in a socket's attachment, and the most that they may. */
+export const sizeOfClaims = ({ feeds = [] }: Rights): number =>
+  feeds
+    .flat()
+    .reduce((sum, [pattern, letters]) => sum + sizeInAttachment(pattern + letters) + 10, 0);
+export const MAX_CLAIMS_SIZE = 8500;
 
 const VERBS = { r: "read", w: "publish to", m: "moderate" };
 export type Letter = keyof typeof VERBS;

@@ -17,6 +17,7 @@ const alias = {
   "signalbox/e2ee": "./client/e2ee/index.ts",
   "signalbox/react": "./client/react/index.ts",
   "signalbox/token": "./client/token.ts",
+  "signalbox/push": "./client/push.ts",
 };
 
 const bundle = (contents) =>

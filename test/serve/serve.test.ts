@@ -12,6 +12,7 @@ import {
 } from "../../client/index.ts";
 import { createToken } from "../../client/token.ts";
 import { follow } from "../feeds/support.ts";
+import { startReceiver, WEBHOOK_SECRET } from "../governance/support.ts";
 import { examplesIn } from "../support/docs.ts";
 import { collect, failureOf, range, SECRET, sleep } from "../support/fixtures.ts";
 import { runProgram } from "../support/programs.ts";
@@ -45,6 +46,13 @@ test.for([{}, { WebSocket: null }])(
     await expect.poll(() => a.peers.size).toBe(0);
   },
 );
+
+test("it reaches a webhook on its own machine", async ({ run, own }) => {
+  const receiver = own(await startReceiver());
+  const server = await run({ WEBHOOK_URL: receiver.url, WEBHOOK_SECRET });
+  await publish(server.url, "r", "hello");
+  await expect.poll(() => `${receiver.requests[0]?.body}`).toContain('"data":"hello"');
+});
 
 test("it says where and how it runs, and SIGTERM ends it with sockets open", async ({
   run,

@@ -1,8 +1,10 @@
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
+import { parseEnv } from "node:util";
 import { expect } from "vitest";
 import { createToken } from "../../client/token.ts";
+import { startReceiver } from "../governance/support.ts";
 import { SECRET, test } from "../support/fixtures.ts";
 import { startProgram } from "../support/programs.ts";
 
@@ -21,6 +23,9 @@ const verdictsIn = ({ output }) =>
 const WELL = {
   health: "ok",
   settings: "ok",
+  login: "ok",
+  webhook: "ok",
+  push: "ok",
   CORS: "ok",
   socket: "ok",
   "HTTP fallback": "ok",
@@ -37,6 +42,34 @@ test("the doctor passes a sound deployment, however its URL is written", async (
     const result = await signalbox("doctor", url);
     expect([result.code, verdictsIn(result)]).toEqual([0, WELL]);
   }
+});
+
+test("keys prints settings that work, and the doctor finds a provider that is down and keys that are no pair", async ({
+  serve,
+  own,
+}) => {
+  const provider = Object.assign(own(await startReceiver()), { answer: () => 503 });
+  const print = async (...args) => parseEnv((await signalbox("keys", ...args)).output);
+  const [first, second] = [
+    await print("--webhook", `${provider.url}/hook?a=1&b`),
+    await print("--subject", "mailto:a@b.example"),
+  ];
+  expect([first.WEBHOOK_URL, second.WEBHOOK_SECRET, second.VAPID_SUBJECT]).toEqual([
+    `${provider.url}/hook?a=1&b`,
+    undefined,
+    "mailto:a@b.example",
+  ]);
+  expect(Object.keys(first).filter((name) => first[name] === second[name])).toEqual([]);
+  expect((await signalbox("keys", "--subject", "a@b.example")).code).toBe(2);
+
+  const server = await serve({ ...first, WEBHOOK_EVENTS: "entry.published" });
+  const doctor = async () => start(["doctor", server.url], { AUTH_SECRET: first.AUTH_SECRET }).done;
+  expect(verdictsIn(await doctor())).toEqual(WELL);
+  const login = { AUTH_JWKS_URL: provider.url, AUTH_JWKS_ISSUER: "i", AUTH_JWKS_AUDIENCE: "a" };
+  await server.restart({ ...first, ...login, VAPID_PRIVATE_KEY: second.VAPID_PRIVATE_KEY });
+  const result = await doctor();
+  expect(verdictsIn(result)).toEqual({ ...WELL, login: "FAIL", push: "FAIL" });
+  expect(result.output).toMatch(/AUTH_JWKS_URL answers 503.*VAPID_PRIVATE_KEY/s);
 });
 
 test("the doctor asks for a token, takes one, and never prints it", async ({ serve }) => {

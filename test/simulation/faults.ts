@@ -81,6 +81,18 @@ export const FAULTS = {
     },
   },
   "another token": { weight: 0.7, strike: (history, run) => history.setToken(run) },
+  "a revocation": {
+    weight: 0.4,
+    all: true,
+    strike: ({ world, owner }) => owner.revoke(world.pick(["ann", "bo"])),
+  },
+  "a webhook that fails": {
+    weight: 0.6,
+    all: true,
+    strike({ world, owner }) {
+      owner.downUntil = world.now + world.int(world.pick([2000, 60_000]));
+    },
+  },
   "a store that is full": {
     weight: 0.2,
     all: true,

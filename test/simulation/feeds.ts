@@ -4,7 +4,7 @@ import { keyOf, positionOf } from "../../protocol/feeds.ts";
 export const USERS = ["ann", "bo"];
 const NAMES = [{}, {}, {}, { label: "x" }, { user: "ann" }];
 const REFUSALS =
-  /closed|buffer_full|forbidden|too_large|room_full|unsupported_version|replaced|token_expired/;
+  /closed|buffer_full|forbidden|too_large|room_full|unsupported_version|replaced|token_expired|revoked|rejected/;
 
 export class FeedLedger {
   /** All that was published. Each has a copy for every time that it was stored. */
@@ -17,8 +17,10 @@ export class FeedLedger {
   #unansweredPages = new Set();
   #world;
   #server;
+  #owner;
 
-  constructor(world, server, ttlMs) {
+  constructor(world, server, ttlMs, owner) {
+    this.#owner = owner;
     this.#world = world;
     this.#server = server;
     this.ttlMs = ttlMs;
@@ -31,11 +33,15 @@ export class FeedLedger {
     const name = world.pick(NAMES);
     const feed = this.#open(run, name);
     for (let count = 1 + world.int(world.pick([1, 1, 12])); count > 0; count--) {
-      const entry = this.#add(name, { run, from: run.id, user: run.user, readOnly: run.readOnly });
+      const isForbidden = run.readOnly || (run.lacksX && name.label);
+      const entry = this.#add(name, { run, from: run.id, user: run.user, isForbidden });
       const padding = new Uint8Array(world.int(world.chance(0.01) ? 40_000 : 300));
       feed.publish({ n: entry.n, padding }).then(
         (published) => this.#accept(entry, published),
-        ({ code }) => Object.assign(entry, { settled: true, refused: code }),
+        ({ code }) => {
+          Object.assign(entry, { settled: true, refused: code });
+          if (code === "rejected") this.#owner.rejected(entry);
+        },
       );
     }
     feed.close();
@@ -62,6 +68,7 @@ export class FeedLedger {
       name,
       place: this.#cursors.get(options.after),
       foreign: options.after !== undefined,
+      isForbidden: run.lacksX && name.label,
       seen: new Set(),
       gaps: [],
       /** It is owed its own run's entries from this one on, and everyone's from this time on. */
@@ -114,6 +121,7 @@ export class FeedLedger {
     const name = this.#world.pick(NAMES);
     const copy = this.#world.pick(this.#copiesOf(name).slice(-5));
     if (!copy) return;
+    copy.wasDeleted = !wholeFeed || copy.wasDeleted;
     this.#asOperator((room) => room.deleteFromFeed(name, wholeFeed ? undefined : copy.seq));
   }
 
@@ -180,7 +188,7 @@ export class FeedLedger {
 
   #accept(entry, { seq, cursor }) {
     this.#check(this.#copyOf(entry, seq, cursor), `entry ${entry.n} was given the wrong place`);
-    this.#check(!entry.readOnly, "a read-only token published");
+    this.#check(!entry.isForbidden, "a token published without the right to");
     entry.settled = true;
   }
 
@@ -204,6 +212,7 @@ export class FeedLedger {
     this.#check(follows, `entry ${data.n} came out of turn`);
     const continues = !place?.entry || copy.previous === place;
     this.#check(continues, `entry ${data.n} came before the gap for a restore`);
+    this.#check(!reader.isForbidden, "a token read without the right to");
     this.#check(!reader.stopped, "a subscription went on after its end");
     reader.place = copy;
     reader.seen.add(copy);
@@ -285,7 +294,8 @@ export class FeedLedger {
     try {
       return await work(this.#server.room);
     } catch (error) {
-      const expected = /not_found|room_full|allowance_spent|being upgraded/;
+      const expected =
+        /not_found|room_full|allowance_spent|being upgraded|rejected|deleted meanwhile/;
       this.#check(expected.test(`${error.code} ${error.message}`), error);
     }
   }

@@ -14,6 +14,7 @@ import { Machine } from "./machine.ts";
 import { ON_HTTP, ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
 import { drawOptions, drawToken, idOfSecret, pairOf } from "./options.ts";
+import { Owner } from "./owner.ts";
 import { SimulatedServer } from "./server.ts";
 import { newPageUrl, World } from "./world.ts";
 
@@ -26,10 +27,17 @@ const MIXTURES = [
 ];
 const LABEL = "side";
 const STEPS = 50;
-const EXPECTED_ERRORS = ["mailbox_full", "replaced", "closed", "token_expired", "buffer_full"];
+const EXPECTED_ERRORS = [
+  "mailbox_full",
+  "replaced",
+  "closed",
+  "token_expired",
+  "buffer_full",
+  "revoked",
+];
 
 /** The room's own refusals, after which nothing is kept. */
-const FINAL = /forbidden|too_large|room_full|gap/;
+const FINAL = /forbidden|too_large|room_full|gap|rejected/;
 
 const isKept = ({ lost }) => !lost;
 
@@ -51,6 +59,8 @@ class History {
     const SOCKET_FRAMES_PER_SECOND = world.pick([1, 1000, 1000]);
     this.maxFeedBytes = world.pick([2500, 60_000, 256 << 20]);
     const FEED_TTL_SECONDS = world.pick([10, TTL_SECONDS, 100 * TTL_SECONDS]);
+    const version = world.pick(this.versions);
+    this.owner = new Owner(world, this, version === "today");
     this.server = new SimulatedServer(
       world,
       {
@@ -63,8 +73,10 @@ class History {
         MAX_FEEDS: world.pick([2, 100, 100]),
         MAX_SUBSCRIPTIONS: world.pick([2, 64, 64]),
         MAX_PAGE_ENTRIES: world.pick([6, 1000, 1000]),
+        ...this.owner.variables,
       },
-      world.pick(this.versions),
+      version,
+      this.owner.hooks,
     );
     this.server.inflation = world.pick([1, 1, 10_000]);
     // Three members are no crowd, so some rooms are made to gather changes of presence all the same.
@@ -84,7 +96,7 @@ class History {
     this.keeping = this.server.version === "today" ? world.pick([0, 0.5, 1]) : 0;
     this.browser = new Browser(world);
     this.ledger = new Ledger(world, this.server, TTL_SECONDS * 1000);
-    this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000);
+    this.feeds = new FeedLedger(world, this.server, FEED_TTL_SECONDS * 1000, this.owner);
     for (const id of IDS) this.start(id);
   }
 
@@ -94,7 +106,8 @@ class History {
     const network = new Network(world, server);
     // Version 0.1 does not say when a client first joined.
     if (!this.versions.includes("0.1"))
-      network.watchJoin = (hello, enter) => ledger.watchJoin(hello, enter);
+      network.watchJoin = (ticket, enter) =>
+        ledger.watchJoin(ticket.params, enter, () => this.owner.welcomed(ticket));
     const aborter = new AbortController();
     // While two runs contend for an id, the cursor of neither speaks for the other.
     const rival = this.living().some((other) => other.id === id);
@@ -116,11 +129,13 @@ class History {
     // Version 0.1 knows neither.
     run.user = run.version !== "0.1" && world.chance(0.6) ? world.pick(USERS) : undefined;
     run.readOnly = run.version !== "0.1" && world.chance(0.04);
-    if (heir) Object.assign(run, heir, { readOnly: false });
+    run.lacksX = run.version !== "0.1" && server.version === "today" && world.chance(0.1);
+    if (heir) Object.assign(run, heir, { readOnly: false, lacksX: false });
     if (heir || (isWhole && world.chance(this.keeping))) run.store = this.browser.openPage();
     const { names, options } = drawOptions(world, {
       user: run.user,
       readOnly: run.readOnly,
+      lacksX: run.lacksX,
       network,
       identity: IDENTITIES[id],
       isLite: run.entrance === "lite",
@@ -179,7 +194,8 @@ class History {
   heardError(run, code, cause) {
     const expected = [
       ...EXPECTED_ERRORS,
-      run.readOnly && "forbidden",
+      (run.readOnly || (run.lacksX && run.store)) && "forbidden",
+      this.owner.hooks.beforeMessage && "rejected",
       !run.joined && "timeout",
       // What an earlier page has left may be refused as a feed's own entries may.
       ...(run.store ? ["storage_failed", "gap", "too_large", "room_full"] : []),
@@ -188,11 +204,12 @@ class History {
     if (run.store && !EXPECTED_ERRORS.includes(code)) this.keptWasRefused = true;
   }
 
-  /** From now on it has another token, which may take away its right to write. */
+  /** From now on it has another token, which may take away rights. */
   setToken(run) {
     if (!run.room?.setToken || run.ended) return;
     run.readOnly ||= this.world.chance(0.2);
-    run.room.setToken(drawToken(this.world, run.readOnly));
+    run.lacksX ||= this.server.version === "today" && this.world.chance(0.2);
+    run.room.setToken(drawToken(this.world, run));
   }
 
   /** Not promised: that a cursor is judged rightly once a client without it has read a new mailbox. */
@@ -238,6 +255,7 @@ class History {
         () => ledger.accepted(message),
         ({ code }) => {
           message.refused = code;
+          if (code === "rejected") this.owner.rejected(message);
         },
       );
     }
@@ -343,7 +361,7 @@ class History {
     if (living.some(({ wipes }) => wipes !== this.server.wipes)) return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";
-    return this.feeds.unrest();
+    return this.feeds.unrest() ?? this.owner.unrest();
   }
 
   /** Slow links stay slow, and a middlebox stays as long as it lets one transport through. */
@@ -379,6 +397,7 @@ class History {
     if (this.server.version === "0.1") this.server.deploy();
     for (const run of this.living()) this.mend(run);
     this.browser.failures = 0;
+    this.owner.downUntil = 0;
     this.noteKept();
     // A client that the platform has refused stays away for minutes.
     for (let second = 0; second < 700 && (second < 1 || this.unrest()); second++) {
@@ -387,6 +406,7 @@ class History {
       for (const run of this.living()) this.openChannels(run);
       await this.world.advance(1000);
     }
+    this.owner.verify();
     this.ledger.verify();
     assert.equal(this.unrest(), undefined);
     const unsettled = this.ledger.messages.find(({ accepted, refused }) => !accepted && !refused);
@@ -440,6 +460,7 @@ export const runHistory = (seed) =>
         wipes: history.server.wipes,
         restores: history.server.restores,
         ...history.feeds.counts,
+        ...history.owner.counts,
         pairs: history.pairs,
       };
     } finally {

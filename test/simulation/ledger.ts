@@ -40,13 +40,14 @@ export class Ledger {
   }
 
   /** A client that returns must not take its id from one that came after it. */
-  async watchJoin({ id, client, life }, enter) {
+  async watchJoin({ id, client, life }, enter, welcomed) {
     const before = this.#holders.get(id);
     // A restore forgets who came when.
     const isOlder =
       life && !this.#server.restores && this.#arrivals.get(before) > this.#arrivals.get(client);
     const isHeld = isOlder && (await this.#isOnline(id));
     if (!isWelcome(await enter())) return;
+    welcomed();
     this.#holders.set(id, client);
     if (!life && before !== client) this.#arrivals.set(client, ++this.#joins);
     this.#check(!isHeld, "an older client evicted a newer");

@@ -13,15 +13,14 @@ import {
   TRIAL,
 } from "../../protocol/frames.ts";
 import { decodeValue, encodeValue } from "../../protocol/value.ts";
-import { idOfSecret } from "./options.ts";
+import { idOfSecret, rightsIn } from "./options.ts";
 import { Pipe } from "./pipe.ts";
 
 /** The Worker's part. */
 function ticketOf(encoded, token) {
   const { secret, ...hello } = parseHello(encoded);
   const params = { ...hello, id: hello.id ?? idOfSecret(secret) };
-  const readOnly = token?.endsWith("r") || undefined;
-  return { dialect: "native", params, expires: token && Number.parseInt(token, 10), readOnly };
+  return { dialect: "native", params, ...rightsIn(token) };
 }
 
 const offered = (protocols, prefix) =>
@@ -60,7 +59,7 @@ export class Network {
   /** The last one that the client sent. */
   hello;
   /** Wraps each join as it reaches the room. `enter` resolves with the first packet. */
-  watchJoin = (_hello, enter) => enter();
+  watchJoin = (_ticket, enter) => enter();
   /** How often the room had been wiped when it sent what the client heard last. */
   heardWipes = 0;
   #world;
@@ -134,7 +133,7 @@ export class Network {
     const server = this.#server;
     const { room } = server;
     const ask = async (input) =>
-      (await room.ask({ dialect: "native", request: route, input, readOnly: input.readOnly })).body;
+      (await room.ask({ dialect: "native", request: route, input, ...rightsIn(token) })).body;
     if (route === "renew") return ask(ticketOf(body, token));
     if (route === "open") {
       const ticket = ticketOf(body, token);
@@ -239,7 +238,7 @@ export class Network {
   #join(link, ticket, enter) {
     if (this.losesWelcome) link.down.dead = true;
     this.losesWelcome = false;
-    return this.watchJoin(ticket.params, enter);
+    return this.watchJoin(ticket, enter);
   }
 
   #reach(link, bytes, arrive) {

@@ -22,16 +22,29 @@ export const OPTIONS = [
 export const idOfSecret = (secret) =>
   `~${createHash("sha256").update(`signalbox.v1 id ${secret}`).digest("hex").slice(0, 32)}`;
 
-/** A token here is the time at which it runs out, with an "r" if it is read-only. */
-const tokenFor = (world, ms, readOnly) => `${world.now + ms}${readOnly ? "r" : ""}`;
+/** A token here is its rights, as the Worker would find them. `lacksX` keeps it from the feed "x". */
+function tokenFor(world, ms, { readOnly, lacksX, user: sub }) {
+  const feeds = lacksX ? [[["", "rw"]]] : undefined;
+  const rights = {
+    expires: world.now + ms,
+    readOnly: readOnly || undefined,
+    feeds,
+    sub,
+    issuedAt: world.now,
+  };
+  return Buffer.from(JSON.stringify(rights)).toString("base64url");
+}
 
-export function drawToken(world, readOnly) {
-  const lasting = () => tokenFor(world, 5000 + world.int(60_000), readOnly);
-  return world.pick([lasting, lasting, tokenFor(world, 600_000, readOnly)]);
+export const rightsIn = (token) => (token ? JSON.parse(Buffer.from(token, "base64url")) : {});
+
+export function drawToken(world, { readOnly, lacksX, user }) {
+  const limits = { readOnly, lacksX, user };
+  const lasting = () => tokenFor(world, 5000 + world.int(60_000), limits);
+  return world.pick([lasting, lasting, tokenFor(world, 600_000, limits)]);
 }
 
 /** `names` are the options that the run was given. For `WebSocket` that means `null`. */
-export function drawOptions(world, { network, identity, readOnly, isLite, ...chosen }) {
+export function drawOptions(world, { network, identity, readOnly, lacksX, isLite, ...chosen }) {
   const { user, deliveredUpTo, signal, transient, outbox } = chosen;
   const given = {
     ...identity,
@@ -44,7 +57,10 @@ export function drawOptions(world, { network, identity, readOnly, isLite, ...cho
     timeoutMs: world.chance(0.15) ? 1000 + world.int(20_000) : undefined,
     signal,
     maxBufferedBytes: world.chance(0.1) ? 4000 : undefined,
-    token: readOnly || world.chance(0.2) ? drawToken(world, readOnly) : undefined,
+    token:
+      readOnly || lacksX || world.chance(0.2)
+        ? drawToken(world, { readOnly, lacksX, user })
+        : undefined,
     WebSocket: !isLite && world.chance(0.1) ? null : undefined,
   };
   const names = OPTIONS.filter((name) => given[name] !== undefined);

@@ -2,8 +2,10 @@ import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { openFeed } from "../../client/index.ts";
 import { Producers } from "../../durable-objects/log/producers.ts";
+import { IdempotencyKeys } from "../../durable-objects/room/idempotency.ts";
 import { Joining } from "../../durable-objects/room/joining.ts";
 import { Mailboxes } from "../../durable-objects/room/mailboxes.ts";
+import { EventLog } from "../../durable-objects/room/notify/event-log.ts";
 import { encodeValue } from "../../protocol/value.ts";
 import { importReleased } from "../released/index.ts";
 import { range } from "../support/fixtures.ts";
@@ -28,17 +30,7 @@ async function runHistories(seeds, run = runHistory) {
   return results;
 }
 
-test.for([126, 251])("a hundred histories from seed %i keep the promise", async (first) => {
-  const results = await runHistories(roomSeeds(first));
-  const total = (key) => results.reduce((sum, result) => sum + result[key], 0);
-  expect(total("handled")).toBeGreaterThan(2000);
-  expect(total("accepted")).toBeGreaterThan(total("handled"));
-  expect(total("wipes")).toBeGreaterThan(0);
-  const covered = new Set(results.flatMap(({ pairs }) => [...pairs]));
-  expect(covered.size).toBeGreaterThan(0.9 * ALL_PAIRS.length);
-});
-
-test("every option of joinRoom meets every fault", async () => {
+test("hundreds of histories keep the promise, and every option of joinRoom meets every fault", async () => {
   const fieldsOf = (file, name) =>
     [
       ...readFileSync(file, "utf8")
@@ -51,12 +43,18 @@ test("every option of joinRoom meets every fault", async () => {
     ...fieldsOf("client/service.ts", "ServiceOptions"),
   ];
   expect(OPTIONS.toSorted()).toEqual(declared.sort());
-  const missing = new Set(ALL_PAIRS);
-  for (let seed = 1001; missing.size && seed < 2000; seed++) {
-    for (const pair of (await runHistory(seed)).pairs) missing.delete(pair);
+  const [missing, results] = [new Set(ALL_PAIRS), []];
+  for (let seed = 126; (missing.size || results.length < 200) && seed < 1000; seed++) {
+    results.push(await runHistory(seed));
+    for (const pair of results.at(-1).pairs) missing.delete(pair);
   }
   expect([...missing]).toEqual([]);
-});
+  const total = (key) => results.reduce((sum, result) => sum + result[key], 0);
+  expect(total("handled")).toBeGreaterThan(4000);
+  expect(total("accepted")).toBeGreaterThan(total("handled"));
+  for (const key of ["wipes", "restores", "rejected", "events", "eventsLost"])
+    expect(total(key), key).toBeGreaterThan(0);
+}, 240_000);
 
 test("a hundred histories of two peers keep it across every change of path", async () => {
   const results = await runHistories(
@@ -95,6 +93,22 @@ test("a seed repeats its history", async () => {
 test("it catches broken repeat detection", async () => {
   vi.spyOn(Producers.prototype, "find").mockReturnValue(undefined);
   await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*stored twice/s);
+});
+
+test("it catches a refusal that a repeat turns into a confirmation", async () => {
+  vi.spyOn(IdempotencyKeys.prototype, "findRejected").mockReturnValue(undefined);
+  await expect(runHistories(range(1000, 1))).rejects.toThrow(
+    /^Seed \d+.*(before it was stored|wrong place)/s,
+  );
+});
+
+test("it catches events that are dropped uncounted", async () => {
+  const { read } = EventLog.prototype;
+  vi.spyOn(EventLog.prototype, "read").mockImplementation(function (...args) {
+    const page = read.apply(this, args);
+    return { ...page, events: page.events.filter(({ fields }) => fields.type !== "events.lost") };
+  });
+  await expect(runHistories(roomSeeds(1))).rejects.toThrow(/^Seed \d+.*lost uncounted/s);
 });
 
 test("it catches a broken resume cursor", async () => {

@@ -20,13 +20,17 @@ export class SimulatedServer {
   inflation = 1;
   #world;
   #variables;
+  #hooks;
   #sockets = new Set();
   #alarm;
   /** Owns the object's timers. */
   #instance;
   #object;
 
-  constructor(world, variables, version = "today") {
+  constructor(world, variables, version = "today", hooks = {}) {
+    this.#hooks = hooks;
+    // A room that keeps its revocations is deleted table by table.
+    this.storage.onDropped = () => this.wipes++;
     this.#world = world;
     this.#variables = variables;
     this.version = version;
@@ -63,7 +67,8 @@ export class SimulatedServer {
   }
 
   /** Other code takes over at once, with the sockets and the storage as they are. */
-  deploy(version = "today") {
+  deploy(version = "today", variables = this.#variables) {
+    this.#variables = variables;
     this.version = version;
     this.#wake();
   }
@@ -146,7 +151,7 @@ export class SimulatedServer {
     this.#instance = { gone: false };
     const { storage } = this;
     const ctx = {
-      id: { toString: () => "the room" },
+      id: { name: "room:room", toString: () => "the room" },
       storage: {
         sql: {
           exec(sql, ...values) {
@@ -169,9 +174,8 @@ export class SimulatedServer {
       getWebSocketAutoResponseTimestamp: ({ pingedAt }) => (pingedAt ? new Date(pingedAt) : null),
       abort: () => this.crash(0),
     };
-    this.#object = this.#world.runAs(
-      this.#instance,
-      () => new ROOMS[this.version](ctx, this.#variables),
+    this.#object = this.#world.runAs(this.#instance, () =>
+      Object.assign(new ROOMS[this.version](ctx, this.#variables), this.#hooks),
     );
   }
 }

@@ -11,11 +11,16 @@ export class Storage {
   onMail = () => {};
   /** Called with each that has been committed to a feed, and that feed. */
   onEntry = () => {};
+  /** Called when the table of members has been dropped. */
+  onDropped = () => {};
   /** Whether a feed has ever been dropped. */
   dropped = false;
   #db;
   #statements;
+  #tables;
   #inTransaction = false;
+  #isRevoking = false;
+  #wasRestored = false;
   /** The batches that the open transaction has added. */
   #uncommitted = [];
   /** By the epoch of each log, the last number that has been reported. */
@@ -30,7 +35,9 @@ export class Storage {
     this.#db?.close();
     this.#db = new DatabaseSync(":memory:");
     this.#statements = new Map();
+    this.#tables = undefined;
     this.#reported = new Map(copy?.reported);
+    this.#wasRestored ||= !!copy;
     if (copy) this.#db.deserialize(copy.bytes);
   }
 
@@ -38,6 +45,7 @@ export class Storage {
   close = () => this.#db.close();
 
   query = (sql, ...values) => {
+    if (/^(CREATE|DROP|ALTER|ROLLBACK)/.test(sql)) this.#tables = undefined;
     if (!this.#statements.has(sql)) this.#statements.set(sql, this.#db.prepare(sql));
     return this.#statements.get(sql).all(...values);
   };
@@ -46,9 +54,10 @@ export class Storage {
   exec(sql, values) {
     if (sql.startsWith("SELECT")) return this.query(sql, ...values);
     this.beforeWrite(sql);
-    const before = /INTO members /.test(sql) ? this.#mailboxes() : [];
+    const before = this.#wasRestored && /INTO members /.test(sql) ? this.#mailboxes() : [];
     const rows = this.query(sql, ...values);
     this.#followEpochs(before);
+    this.#isRevoking ||= sql.includes("INTO revocations");
     this.dropped ||= sql.startsWith("DELETE FROM feeds");
     if (/INTO (mail|members) /.test(sql)) this.#findNew("mail", this.#mailboxes(), this.onMail);
     if (/INTO (entries|feeds) /.test(sql)) this.#findNew("entries", this.feeds(), this.onEntry);
@@ -58,6 +67,7 @@ export class Storage {
 
   transaction(work) {
     const outer = this.#inTransaction;
+    const hadMembers = !outer && this.#isRevoking && this.hasTable("members");
     this.#inTransaction = true;
     this.query("SAVEPOINT work");
     try {
@@ -70,6 +80,7 @@ export class Storage {
       this.query("RELEASE work");
       this.#inTransaction = outer;
       if (!outer) this.#report();
+      if (hadMembers && !this.hasTable("members")) this.onDropped();
     }
   }
 
@@ -77,8 +88,10 @@ export class Storage {
     return 4096 * this.query("PRAGMA page_count")[0].page_count;
   }
 
-  hasTable = (name) =>
-    this.query("SELECT 1 FROM sqlite_master WHERE name = ? AND type = 'table'", name).length > 0;
+  hasTable(name) {
+    this.#tables ??= this.query("SELECT name FROM sqlite_master WHERE type = 'table'");
+    return this.#tables.some((table) => table.name === name);
+  }
 
   /** The room's own counts, if it keeps any. */
   state = () => JSON.parse(this.#all("version")[0]?.state ?? "null");

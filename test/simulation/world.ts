@@ -57,7 +57,9 @@ export class World {
     this.replace(console, "warn", () => {});
     this.faults = [];
     this.replace(console, "error", (fault) => {
-      if (fault?.code !== "allowance_spent") this.faults.push(fault);
+      const isOwners =
+        /^(beforeMessage|webhook|events)$/.test(fault?.where) && fault.code !== "internal";
+      if (fault?.code !== "allowance_spent" && !isOwners) this.faults.push(fault);
     });
   }
 

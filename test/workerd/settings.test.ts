@@ -64,6 +64,77 @@ test.for([
   }
 });
 
+const PROVIDER = {
+  AUTH_JWKS_URL: "https://login.example/keys",
+  AUTH_JWKS_ISSUER: "i",
+  AUTH_JWKS_AUDIENCE: "a",
+};
+const WEBHOOK = {
+  WEBHOOK_URL: "https://app.example/hook",
+  WEBHOOK_SECRET: `whsec_${"A".repeat(32)}`,
+};
+const VAPID = {
+  VAPID_PUBLIC_KEY: `B${"A".repeat(86)}`,
+  VAPID_PRIVATE_KEY: "A".repeat(43),
+  VAPID_SUBJECT: "mailto:a@b.example",
+};
+
+test.for([
+  ...[PROVIDER, WEBHOOK, VAPID].flatMap((group) =>
+    Object.keys(group).flatMap((name) =>
+      [undefined, " "].map((value) => [name, { ...group, [name]: value }]),
+    ),
+  ),
+  ["AUTH_JWKS_URL", { AUTH_JWKS_URL: "" }],
+  ["AUTH_JWKS_URL", { AUTH_DEFAULT_CLAIMS: "{}" }],
+  ["AUTH_JWKS_URL", { ...PROVIDER, AUTH_JWKS_URL: "http://login.example/keys" }],
+  ...[
+    "{room:1}",
+    "[]",
+    '{"rooms":"a"}',
+    '{"room":[]}',
+    '{"feeds":{"a":"read"}}',
+    '{"readOnly":"true"}',
+  ].map((claims) => ["AUTH_DEFAULT_CLAIMS", { ...PROVIDER, AUTH_DEFAULT_CLAIMS: claims }]),
+  ["AUTH_SECRET ", { AUTH_SECRET_PREVIOUS: SECRET }],
+  ["AUTH_SECRET_PREVIOUS", { AUTH_SECRET: SECRET, AUTH_SECRET_PREVIOUS: "short" }],
+  ["WEBHOOK_URL", { ...WEBHOOK, WEBHOOK_URL: "app.example/hook" }],
+  ["WEBHOOK_SECRET", { ...WEBHOOK, WEBHOOK_SECRET: "whsec_c2hvcnQ=" }],
+  ["WEBHOOK_EVENTS", { WEBHOOK_EVENTS: "entry.publish" }],
+  ["VAPID_PUBLIC_KEY", { ...VAPID, VAPID_PUBLIC_KEY: VAPID.VAPID_PRIVATE_KEY }],
+  ["VAPID_SUBJECT", { ...VAPID, VAPID_SUBJECT: "a@b.example" }],
+  ["VAPID_PUBLIC_KEY", { PUSH_ORIGINS: "https://push.example" }],
+  ["PUSH_ORIGINS", { ...VAPID, PUSH_ORIGINS: "https://*.push.example" }],
+])("a bad or missing %s is an error that names it (%#)", async ([name, variables]) => {
+  const { error } = await (await call("/v1/rooms/x/presence", {}, variables)).json();
+  expect(error).toEqual({
+    code: "bad_setting",
+    message: expect.stringContaining(`server's ${name}`),
+  });
+});
+
+test("the new settings are taken as people write them", async () => {
+  const claims = { room: "lobby" };
+  for (const AUTH_DEFAULT_CLAIMS of [
+    claims,
+    `'${JSON.stringify(claims)}'`,
+    `\ufeff${JSON.stringify(claims, null, 2)}\r\n`,
+  ]) {
+    const variables = {
+      ...PROVIDER,
+      ...WEBHOOK,
+      ...VAPID,
+      AUTH_DEFAULT_CLAIMS,
+      WEBHOOK_EVENTS: ["entry.*", "member.left"],
+    };
+    expect((await (await call("/healthz", {}, variables)).json()).features).toEqual([
+      "provider",
+      "webhook",
+      "push",
+    ]);
+  }
+});
+
 test("/healthz touches no object", async () => {
   const response = await call(
     "/healthz",
@@ -75,6 +146,7 @@ test("/healthz touches no object", async () => {
     version: expect.stringMatching(/^\d+\.\d+\.\d+/),
     protocol: "signalbox.v1",
     access: "open",
+    features: [],
     warnings: [],
   });
 });

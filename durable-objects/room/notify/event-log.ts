@@ -102,13 +102,15 @@ export class EventLog {
     const page: Page = { id: "", events: [], last: after };
     let size = 0;
     const add = (number: number, time: number, fields: object, message?: Message): void => {
-      const event = { fields: { id: `${epoch}-${number}`, time, ...fields }, message };
+      // After a restore its number is given out again, but at another time.
+      const id = `${epoch}-${time.toString(36)}-${number}`;
+      const event = { fields: { id, time, ...fields }, message };
       size += EVENT_BYTES + (message?.body.length ?? 0) + JSON.stringify(fields).length;
       page.events.push(event as QueuedEvent);
       page.last = number;
     };
     const lose = (last: number, time: number): void => {
-      const id = `${epoch}-${page.last + 1}-${last}`;
+      const id = `${epoch}-${time.toString(36)}-${page.last + 1}-${last}`;
       add(last, time, { id, type: "events.lost", count: last - page.last });
     };
 
@@ -150,7 +152,7 @@ export class EventLog {
       if (page.last < row.last) break;
     }
     this.#db.meter.json(size);
-    return { ...page, id: `${epoch}-${after + 1}-${page.last}` };
+    return { ...page, id: `${page.events[0]?.fields.id}-${page.last}` };
   }
 }
 
