@@ -94,7 +94,11 @@ function narrowed(
   checkNames(sub, access, "the login's");
   // A browser sends cookies along with a socket, whichever site's page opens it.
   const origin = foreignOrigin(c);
-  if (sub && !token && origin && !isListed(c.var.signalbox, origin)) {
+  // A link or an image names no origin, and reading mail with a cursor deletes it.
+  const isForeign = origin
+    ? !isListed(c.var.signalbox, origin)
+    : /-site$/.test(c.req.header("Sec-Fetch-Site") ?? "");
+  if (sub && !token && isForeign) {
     const message =
       "With a login and no token, this page's origin must be listed in ALLOWED_ORIGINS";
     throw new SignalboxError("origin_not_allowed", message);

@@ -1,12 +1,12 @@
 import { BatchWriter, decodeMessage, messageAt, NO_LABEL } from "../../protocol/batch.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
-import { deriveId } from "../../protocol/names.ts";
+import { deriveId, isDerivedId } from "../../protocol/names.ts";
 import { Listeners, quiet, reported } from "../events.ts";
 import { type Entry, type EntryInfo, type Feed, internalsOfFeed } from "../feeds/types.ts";
 import { requireWebCrypto } from "../host.ts";
 import type { Data } from "../room/types.ts";
 import { EntryCipher, type Opened } from "./entries.ts";
-import { Replays } from "./replays.ts";
+import { hasOriginal, Replays } from "./replays.ts";
 import { fromText } from "./text.ts";
 
 const PAGE = 50;
@@ -34,14 +34,20 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
   // Who the server will say that our entries are from, which must be known before it has said so.
   const sender = { from: id?.normalize() ?? (await deriveId(secret)), user: user?.normalize() };
   const cipher = await EntryCipher.create(fromText("key", options?.key), internals);
-  const replays = new Replays();
+  const replays = new Replays(
+    // Where anyone may take a name, a later entry of the writer may be forged, so only the original is proof.
+    (entry) =>
+      isDerivedId(entry.from) ||
+      !!client.connection.options?.token ||
+      hasOriginal(feed, entry).catch(() => true),
+  );
   const [outgoing, incoming] = [makeQueue(), makeQueue()];
   let closed = false;
 
-  function accept(opened: Opened | undefined, info: EntryInfo): Entry<Item> | undefined {
+  async function accept(opened: Opened | undefined, info: Entry): Promise<Entry<Item> | undefined> {
     let cause = "was changed, is from elsewhere, or was not sealed with this key";
     try {
-      const copy = opened && replays.findCopy(opened, info);
+      const copy = opened && (await replays.findCopy(opened, info));
       if (opened && copy !== info.seq) {
         if (copy)
           report(new SignalboxError("tampered", `Entry ${copy} was a replay of ${info.seq}`));
@@ -66,7 +72,9 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
         limit: cursor === before ? limit : Math.max(limit, PAGE),
       });
       const opened = await Promise.all(page.entries.map((entry) => cipher.open(entry.data, entry)));
-      const sound = page.entries.flatMap((entry, index) => accept(opened[index], entry) ?? []);
+      const sound: Entry<Item>[] = [];
+      for (const [index, entry] of page.entries.entries())
+        sound.push(...[(await accept(opened[index], entry)) ?? []].flat());
       entries = [...sound, ...entries];
       cursor = page.entries[0]?.cursor;
       more = page.more && cursor !== undefined;
@@ -97,9 +105,10 @@ async function open<Item>(feed: Feed, options: { key: string }): Promise<Feed<It
         incoming(state, () => listeners.size && options?.onCaughtUp?.(state));
       const stop = feed.subscribe(
         (sealed, info) => {
-          incoming(cipher.open(sealed, info), (opened) => {
-            const entry = listeners.size && !closed && isOpen() && accept(opened, info);
-            if (entry) listeners.emit(entry.data, info);
+          incoming(cipher.open(sealed, info), async (opened) => {
+            const isHeard = (): boolean => listeners.size > 0 && !closed && isOpen();
+            const entry = isHeard() && (await accept(opened, { ...info, data: sealed }));
+            if (entry && isHeard()) listeners.emit(entry.data, info);
           });
         },
         { ...options, onCaughtUp },

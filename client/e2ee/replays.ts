@@ -1,6 +1,5 @@
 import { epochOf, type Position, positionOf } from "../../protocol/feeds.ts";
-import { isDerivedId } from "../../protocol/names.ts";
-import type { EntryInfo } from "../feeds/types.ts";
+import type { Entry, Feed } from "../feeds/types.ts";
 import type { Opened } from "./entries.ts";
 
 const REMEMBERED = 100_000;
@@ -18,31 +17,48 @@ const isBefore = (a: Position, b: Position): boolean => a.life === b.life && a.s
 export class Replays {
   /** Where each entry was seen, by its tag. The same one may be read there any number of times. */
   readonly #places = new Map<string, Position>();
-  /** For each writer, an entry behind which none with a lower counter can stand. */
-  readonly #marks = new Map<string, Position & { counter: number }>();
+  /** Each writer's latest. */
+  readonly #latest = new Map<string, Position & { counter: number }>();
+  readonly #confirm: (entry: Entry) => Promise<boolean> | boolean;
+
+  /** `confirm` is asked about an entry that stands behind a later one of its writer. */
+  constructor(confirm: (entry: Entry) => Promise<boolean> | boolean) {
+    this.#confirm = confirm;
+  }
 
   /** Gives the `seq` of a copy: its own if it is one, and another's if it is the original of one that has passed. */
-  findCopy(
-    { writer, counter, tag }: Opened,
-    { from, user, cursor }: EntryInfo,
-  ): number | undefined {
-    const { life, seq } = positionOf(cursor);
+  async findCopy({ writer, counter, tag }: Opened, entry: Entry): Promise<number | undefined> {
+    const { life, seq } = positionOf(entry.cursor);
     const place = { life: epochOf(life), seq };
     const seen = this.#places.get(tag);
     if (seen?.life === place.life && seen.seq === seq) return undefined;
     if (seen && !isBefore(place, seen)) return seq;
 
     // Any holder of the key can claim a writer, but only under its own id and user.
-    const name = JSON.stringify([writer, from, user]);
-    const mark = this.#marks.get(name);
-    if (mark && counter < mark.counter && !isBefore(place, mark)) return seq;
-    // On an open server it can take another's name too. So under a name, the mark is the lowest counter
-    // that the feed has had room for, which a forged entry cannot raise.
-    const moves = isDerivedId(from)
-      ? counter > (mark?.counter ?? 0)
-      : counter <= seq && counter < (mark?.counter ?? Infinity);
-    if (moves) remember(this.#marks, name, { ...place, counter });
+    const name = JSON.stringify([writer, entry.from, entry.user]);
+    const latest = this.#latest.get(name);
+    const isOutOfTurn = !!latest && counter <= latest.counter && !isBefore(place, latest);
+    if (isOutOfTurn && (await this.#confirm(entry))) return seq;
+    if (isOutOfTurn || counter > (latest?.counter ?? 0))
+      remember(this.#latest, name, { ...place, counter });
     remember(this.#places, tag, place);
     return seen?.seq;
   }
+}
+
+const SEARCHED = 1000;
+
+/** Whether the same bytes stand among the entries shortly before this one. */
+export async function hasOriginal(feed: Feed, { data, cursor }: Entry): Promise<boolean> {
+  const isSame = (other: unknown): boolean =>
+    other instanceof Uint8Array &&
+    other.length === data.length &&
+    other.every((byte, at) => byte === data[at]);
+  for (let [before, left] = [cursor, SEARCHED]; left > 0; ) {
+    const { entries, more } = await feed.history({ before });
+    if (entries.some((each) => isSame(each.data))) return true;
+    if (!more || !entries[0]) break;
+    [before, left] = [entries[0].cursor, left - entries.length];
+  }
+  return false;
 }

@@ -57,6 +57,8 @@ export interface Producer {
   queue: Batch[];
   /** How many of those have gone out on this connection. */
   sent: number;
+  /** How many answers are to come. After a refusal it is more than `sent`, and nothing goes out until it is not. */
+  unanswered: number;
   /** By label, what waits for space in the mailbox. It is set once that has been full, until all is stored. */
   held?: Map<string, Batch[]>;
 }
@@ -172,7 +174,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
 
     add(to, data, label) {
       const key = keyOf(to);
-      const producer = producers.get(key) ?? { to, queue: [], sent: 0 };
+      const producer = producers.get(key) ?? { to, queue: [], sent: 0, unanswered: 0 };
       const list = producer.held?.get(label.text) ?? producer.queue;
       const last = lastOf(list);
       const open = last?.n ? undefined : last;
@@ -201,7 +203,8 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
 
     *take(all) {
       for (const producer of producers.values()) {
-        for (let { queue, sent } = producer; sent < queue.length; sent = producer.sent) {
+        // A copy of a batch that is still on its way might be stored after the batch has been numbered anew.
+        for (let { queue, sent } = producer; queue[sent] && sent === producer.unanswered; sent++) {
           const isGathering =
             !queue[sent + 1] &&
             !queue[sent]?.n &&
@@ -213,7 +216,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
           const frame =
             (all || (!isGathering && sent < MAX_IN_FLIGHT)) && outbox.frameOf(producer, sent);
           if (!frame) break;
-          producer.sent++;
+          producer.unanswered = ++producer.sent;
           yield frame;
         }
       }
@@ -247,6 +250,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
         if (!frame.n) report(fromBody(frame as ErrorBody));
         const { to, feed } = frame as { to: string; feed?: FeedName };
         const producer = producers.get(keyOf(feed ?? to));
+        if (producer && frame.n) producer.unanswered--;
         if (producer?.queue[0]?.n === frame.n) settle(producer, frame);
       }
     },
@@ -255,7 +259,7 @@ export function createOutbox({ maxBytes, report, schedule, timeAt }: OutboxHost)
       added = 0;
       for (const producer of producers.values()) {
         release(producer);
-        producer.sent = 0;
+        producer.sent = producer.unanswered = 0;
       }
     },
 

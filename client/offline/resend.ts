@@ -73,7 +73,12 @@ export class Resender {
     this.#keeper = new Keeper({ ...plan, identity, openedAt, outbox, timeAt, written() {} });
     outbox.mayGo = (batch, producer) => mayGo(producer) && this.#keeper.mayGo(batch);
     for (const each of kept) {
-      const producer = outbox.producers.get(keyOf(each.to)) ?? { to: each.to, queue: [], sent: 0 };
+      const producer = outbox.producers.get(keyOf(each.to)) ?? {
+        to: each.to,
+        queue: [],
+        sent: 0,
+        unanswered: 0,
+      };
       const batch = batchOf(each);
       outbox.producers.set(keyOf(each.to), producer);
       producer.queue.push(batch);
@@ -105,7 +110,7 @@ export class Resender {
       let error: SignalboxError | undefined;
       const before = outbox.pending().length;
       for (const producer of outbox.producers.values()) {
-        producer.sent = 0;
+        producer.sent = producer.unanswered = 0;
         if (this.#mayGo(producer))
           for (const batch of producer.queue) batch.n ??= ++outbox.lastNumber;
       }

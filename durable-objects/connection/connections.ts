@@ -68,8 +68,12 @@ export class Connections {
 
   /** Ends every session that has this user, or was admitted with this `sub`. */
   revoke(user: string): void {
-    for (const session of this.#all())
-      if (session.member?.user === user || session.rights.sub === user) session.end(revoked());
+    for (const session of this.#all()) {
+      const { member, rights } = session;
+      // Version 0.2 did not note the `sub`, but a name as id had to be that.
+      const sub = rights.sub ?? (rights.expires && member?.id);
+      if (member?.user === user || sub === user) session.end(revoked());
+    }
   }
 
   #all(): Session[] {

@@ -134,6 +134,7 @@ export class Log {
         last: head.last + count,
         sender: from.id,
         user: from.user,
+        sub: from.sub,
         at,
         count,
         charge,

@@ -11,6 +11,8 @@ import type { Database, Table } from "./database.ts";
 export interface Sender {
   id: string;
   user?: string | undefined;
+  /** Whom it was admitted as, if neither of those says so. Only an erasure goes by it. */
+  sub?: string | undefined;
 }
 
 /** Where a batch stands among those of its producer, which is one running client of a sender. */
@@ -26,6 +28,7 @@ export interface BatchRow extends Weight {
   last: number;
   sender: string;
   user?: string | undefined;
+  sub?: string | undefined;
   at: number;
   sequence?: Sequence | undefined;
   /** The batch's length. The batch itself is here only if it is small. */
@@ -46,17 +49,18 @@ const MAX_SEQ = 2 ** 43 - 1;
 const encodeLabels = ({ labels }: Weight): string | null =>
   labels.length === 1 && labels[0]?.[0] === "" ? null : JSON.stringify(labels);
 
-type Stored = Omit<BatchRow, "labels" | "user" | "sequence" | "batch"> & {
+type Stored = Omit<BatchRow, "labels" | "user" | "sub" | "sequence" | "batch"> & {
   labels: string | null;
   more: string | null;
   batch: ArrayBuffer | null;
 };
 
 function decode({ labels, more, batch, ...row }: Stored): BatchRow {
-  const { user, receipt } = more ? JSON.parse(more) : ({} as Record<string, undefined>);
+  const { user, sub, receipt } = more ? JSON.parse(more) : ({} as Record<string, undefined>);
   return Object.assign(row, {
     labels: labels ? JSON.parse(labels) : [["", row.charge]],
     user,
+    sub,
     sequence: receipt,
     batch: batch ? new Uint8Array(batch) : undefined,
   });
@@ -74,10 +78,10 @@ export class Rows {
   }
 
   insert(box: number, row: BatchRow, batch: Bytes): void {
-    const { first, last, sender, at, charge, count, user, sequence } = row;
+    const { first, last, sender, at, charge, count, user, sub, sequence } = row;
     const sql = `INSERT INTO ${this.#name} (key, first, last, sender, at, charge, count, labels, more, batch)
       VALUES (${KEY}, ?, ?, ?, ?, ?, ?, ?, ?, ?)`;
-    const more = user || sequence ? JSON.stringify({ user, receipt: sequence }) : null;
+    const more = user || sub || sequence ? JSON.stringify({ user, sub, receipt: sequence }) : null;
     const values = [first, last, sender, at, charge, count, encodeLabels(row), more, batch];
     this.#table.write(sql, box, last, ...values);
     // A copy, since a view would keep all of the packet that it came in.

@@ -199,12 +199,13 @@ export class Room extends DurableObject<Variables> implements Hooks {
     const [, space, name = ""] = /^(.*?):(.*)/s.exec(ctx.id.name ?? "") ?? [];
     const owner = {
       ...readNotify(env),
+      access: readAccess(env),
       hooks: this,
       room: name,
       space: space === "room" ? undefined : space,
     };
     const room = new RoomParts(hostOf(ctx.storage), readLimits(env), readTimeScale(env), owner);
-    return new Connections(room, ctx, dialectNamed, readAccess(env));
+    return new Connections(room, ctx, dialectNamed, owner.access);
   }
 
   #wipe(): Promise<void> {

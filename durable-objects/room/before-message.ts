@@ -91,13 +91,13 @@ export class BeforeMessage {
   }
 
   #call(
-    { kind, to, owner, from, user }: Heading,
+    { kind, to, owner, from, user, sub }: Heading,
     label: string | undefined,
     data: unknown,
   ): unknown {
     const { room, space, hooks } = this.#owner;
     try {
-      return hooks.beforeMessage?.({ room, space, kind, to, label, owner, from, user, data });
+      return hooks.beforeMessage?.({ room, space, kind, to, label, owner, from, user, sub, data });
     } catch (thrown) {
       return failed(thrown);
     }

@@ -23,7 +23,7 @@ function* removeFrom(
     const rows = log.scan(seq, last);
     seq = last;
     for (const row of rows) {
-      if ((row.user ?? row.sender) === user) ranges.push([row.first, row.last]);
+      if ([row.user ?? row.sender, row.sub].includes(user)) ranges.push([row.first, row.last]);
       room.meter.items(1);
       if (ranges.length < AT_ONCE && !isSpent()) continue;
       seq = row.last;
@@ -53,7 +53,7 @@ export function* erase(room: RoomParts, user: string): Job {
     const ids = some.map(({ id }) => id);
     for (const id of ids) {
       const record = members.find(id);
-      const isOwn = record && (record.user ?? id) === user;
+      const isOwn = record && [record.user ?? id, record.sub].includes(user);
       if (isOwn) mailboxes.delete(record);
       else
         yield* removeFrom(

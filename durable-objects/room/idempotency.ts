@@ -46,11 +46,7 @@ export class IdempotencyKeys {
 
   /** Call it in the transaction that stores the batch. */
   keep(key: IdempotencyKey, batch: Bytes, result: unknown, now: number): void {
-    const { IDEMPOTENCY_TTL_SECONDS } = this.#limits;
-    const value = { checksum: crc32(batch), result };
-    const isBrief = key.seconds !== undefined && key.seconds < IDEMPOTENCY_TTL_SECONDS;
-    const end = now + 1000 * (isBrief ? (key.seconds as number) : IDEMPOTENCY_TTL_SECONDS);
-    this.#put(recordOf(key), value, isBrief ? end : this.#endOfLot(end));
+    this.#put(recordOf(key), { checksum: crc32(batch), result }, this.#endOf(key, now));
   }
 
   /** What the owner's hook has refused of the batch that has these names, if anything. */
@@ -62,12 +58,17 @@ export class IdempotencyKeys {
   }
 
   /** It is kept for as long as a repeat of that batch is known. Call it within a transaction. */
-  keepRejected(names: unknown[], rejected: Rejection[], now: number): void {
+  keepRejected(names: unknown[], rejected: Rejection[], now: number, key?: IdempotencyKey): void {
     const value: RejectedByText = [...Map.groupBy(rejected, ({ message }) => message)].map(
       ([message, same]) => [(same[0] as Rejection).code, message, same.map(({ index }) => index)],
     );
-    const expires = this.#endOfLot(now + producerTtlMs(this.#limits));
+    const expires = key ? this.#endOf(key, now) : this.#endOfLot(now + producerTtlMs(this.#limits));
     this.#put(`rejected ${JSON.stringify(names)}`, value, expires);
+  }
+
+  #endOf({ seconds = Infinity }: IdempotencyKey, now: number): number {
+    const most = this.#limits.IDEMPOTENCY_TTL_SECONDS;
+    return seconds < most ? now + 1000 * seconds : this.#endOfLot(now + 1000 * most);
   }
 
   #endOfLot(time: number): number {

@@ -85,7 +85,7 @@ export class Joining {
     if (!holder && presence.online.size >= this.#limits.MAX_MEMBERS) throw roomFull(this.#limits);
 
     this.#observer.admitted(member, participant.rights);
-    const { epoch, verdict } = this.#enrol(member, cursor);
+    const { epoch, verdict } = this.#enrol(member, cursor, participant.rights);
     if (holder?.member.user !== member.user && holder)
       this.#observer.moved("member.left", holder.member);
     if (!holder || holder.member.user !== member.user)
@@ -173,7 +173,11 @@ export class Joining {
   }
 
   /** Finds or makes the member's mailbox, judges its cursor, and stores what has changed. */
-  #enrol(member: Membership, cursor: Cursor | undefined): { epoch: string; verdict: Verdict } {
+  #enrol(
+    member: Membership,
+    cursor: Cursor | undefined,
+    { sub }: Rights,
+  ): { epoch: string; verdict: Verdict } {
     const known = this.#members.find(member.id);
     const mailbox = known
       ? numberingOf(known)
@@ -191,7 +195,7 @@ export class Joining {
       return { epoch, verdict };
     }
     const { client, since, user, meta } = member;
-    const arrival = { client, since, user, meta, online: true, seen: this.#db.host.now() };
+    const arrival = { client, since, user, sub, meta, online: true, seen: this.#db.host.now() };
     const reconnects = known?.online && known.client === client;
     return this.#db.transaction(() => {
       const record = known ?? this.#members.add(member.id, epoch);

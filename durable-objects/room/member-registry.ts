@@ -21,6 +21,7 @@ interface Stored {
   client: string | null;
   since: number;
   user: string | undefined;
+  sub?: string | undefined;
   online: boolean;
   seen: number;
   /** When it was found to have been dropped by a crash. */
@@ -101,6 +102,7 @@ export class MemberRegistry {
       client: here?.client ?? null,
       since: here?.since ?? 0,
       user: here?.user,
+      sub: this.#online.get(id)?.rights.sub,
       online: here !== undefined,
       seen: this.#db.host.now(),
       activeAt: 0,
@@ -131,6 +133,7 @@ export class MemberRegistry {
       client,
       since,
       user,
+      sub: record.sub,
       online,
       seen,
       activeAt,

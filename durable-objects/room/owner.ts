@@ -1,4 +1,5 @@
 /** What the deployment's owner has added to a room: the hooks of a subclass, and where to send events. */
+import type { AccessSettings } from "../shared/access-settings.ts";
 import type { NotifySettings } from "../shared/notify-settings.ts";
 
 /** What `beforeMessage` is asked about. */
@@ -13,9 +14,11 @@ export interface Message {
   label?: string | undefined;
   /** The user whose own feed it is for. */
   owner?: string | undefined;
-  /** The sender's id, and its user. In a space, these are "" and the token's `sub`. */
+  /** The sender's id, and its user. In a space, the id is "". */
   from: string;
   user?: string | undefined;
+  /** That of its token or login, whether or not it acts as that user. */
+  sub?: string | undefined;
   // biome-ignore lint/suspicious/noExplicitAny: its shape is the app's own business.
   data: any;
 }
@@ -59,6 +62,7 @@ export interface Hooks {
 export interface Owner extends NotifySettings {
   room: string;
   space: string | undefined;
+  access: AccessSettings;
   /** Look a hook up when it is needed: one that is a class field is set after the room has woken. */
   hooks: Hooks;
 }

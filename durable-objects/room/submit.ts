@@ -3,6 +3,7 @@
  * here: rights, size, repeats, the owner's hook, space, append, readers. So a dialect cannot forget a check.
  */
 import type { Bytes } from "../../protocol/bytes.ts";
+import { crc32 } from "../../protocol/crc.ts";
 import { SignalboxError } from "../../protocol/errors.ts";
 import type { Position } from "../../protocol/feeds.ts";
 import type { Rejection, Stored as StoredFrame } from "../../protocol/frames.ts";
@@ -16,7 +17,7 @@ import { checkMayUse, checkWritable, type Rights } from "../shared/rights.ts";
 import type { WireData } from "../shared/sockets.ts";
 import type { Heading } from "./before-message.ts";
 import type { Guest } from "./groups.ts";
-import type { IdempotencyKey } from "./idempotency.ts";
+import { type IdempotencyKey, producerTtlMs } from "./idempotency.ts";
 import type { Destination, Policy } from "./policy.ts";
 import type { RecordChange } from "./records.ts";
 import type { RoomParts } from "./room.ts";
@@ -51,9 +52,9 @@ function checkRights(room: RoomParts, rights: Rights, message?: Submission): voi
   if (room.hook.isSet) room.revocations.check(rights);
 }
 
-function headingOf({ type: kind, from, to }: Submission): Heading {
+function headingOf({ type: kind, from, to }: Submission, { sub }: Rights): Heading {
   const where = typeof to === "object" ? { label: to.label, owner: to.user } : { to };
-  return { kind, from: from.id, user: from.user, ...where };
+  return { kind, from: from.id, user: from.user, sub, ...where };
 }
 
 /** Gives a receipt, or nothing for a batch that has come before one that must precede it. Throws a refusal. */
@@ -62,7 +63,6 @@ export function submit(
   rights: Rights,
   message: Submission,
 ): Job<Receipt | undefined> {
-  checkRights(room, rights, message);
   if (message.type === "live") return passOn(room, rights, message);
   return message.type === "mail"
     ? store(room, rights, room.mailboxes, message)
@@ -83,7 +83,7 @@ export function* submitFrame(
   checkRights(room, rights);
   if (original !== undefined) checkSize(original, MAX_MESSAGE_BYTES);
   if (room.hook.isSet) {
-    const refusal = yield* room.hook.askOne({ kind: "live", from: "", user: rights.sub }, frame);
+    const refusal = yield* room.hook.askOne({ kind: "live", from: "", sub: rights.sub }, frame);
     if (refusal) throw new SignalboxError("rejected", refusal);
     checkRights(room, rights);
   }
@@ -97,9 +97,10 @@ export function* submitFrame(
 function* passOn(room: RoomParts, rights: Rights, message: Live): Job<Receipt> {
   const { from, to } = message;
   let rejected: Rejection[] = [];
+  checkRights(room, rights);
   room.meter.headers(checkBatch(message.batch, room.limits.MAX_MESSAGE_BYTES).count);
   if (room.hook.isSet) {
-    rejected = yield* room.hook.ask(headingOf(message), message.batch);
+    rejected = yield* room.hook.ask(headingOf(message, rights), message.batch);
     checkRights(room, rights);
   }
   const { online } = room.presence;
@@ -120,7 +121,10 @@ function* store<Name>(
   message: Stored & { to: Name },
 ): Job<Receipt | undefined> {
   const { MAX_MESSAGE_BYTES } = room.limits;
-  const { from, sequence, apart, batch: bytes } = message;
+  const { from, sequence, key, apart, batch: bytes } = message;
+  let earlier = findEarlier(room, policy, message);
+  // What was stored under earlier rights is still to be confirmed.
+  if (typeof earlier !== "object") checkRights(room, rights, message);
   const oversized = apart ? oversizedIn(bytes, MAX_MESSAGE_BYTES) : [];
   const sound = leaveOut(bytes, oversized);
   if (oversized.length && !sound.length) return receiptOf(NOWHERE, oversized);
@@ -128,13 +132,14 @@ function* store<Name>(
   const count = batch.count + oversized.length;
   room.meter.headers(count);
 
-  // The hook may judge a repeat otherwise, so what it has refused of a numbered batch is remembered.
-  const name = sequence && [policy.keyOf(message.to), from.id, sequence.client, sequence.n];
-  const recall = (): Rejection[] | undefined => name && room.keys.findRejected(name);
-  let earlier = findEarlier(room, policy, message);
+  // The hook may judge a repeat otherwise, so what it has refused of a batch is remembered.
+  const name = key
+    ? room.hook.isSet && [...key.names, crc32(bytes)]
+    : sequence && [policy.keyOf(message.to), from.id, sequence.client, sequence.n];
+  const recall = (): Rejection[] | undefined => (name ? room.keys.findRejected(name) : undefined);
   let verdicts = oversized;
   if (!earlier && room.hook.isSet && !recall()) {
-    verdicts = yield* room.hook.ask(headingOf(message), bytes, oversized);
+    verdicts = yield* room.hook.ask(headingOf(message, rights), bytes, oversized);
     checkRights(room, rights, message);
     earlier = findEarlier(room, policy, message);
   }
@@ -144,7 +149,7 @@ function* store<Name>(
     recalled ?? (earlier ? oversized : apart ? verdicts : allOrNone(verdicts, count));
   const remember = (): void => {
     if (name && !recalled && rejected.length > oversized.length)
-      room.keys.keepRejected(name, rejected, room.now());
+      room.keys.keepRejected(name, rejected, room.now(), key);
   };
 
   if (rejected.length === count) {
@@ -178,7 +183,11 @@ function findEarlier<Name>(
   const forgottenUpTo = log?.head.producers.forgottenUpTo ?? policy.forgottenUpTo();
   const standing = standingOf(sequence, offsets, forgottenUpTo);
   if (standing === "early") return standing;
-  if (standing === "unknown") {
+  // What the hook has refused of a batch is forgotten sooner than that the batch has come.
+  const sentAt = sequence.sentAt ?? offsets?.at(-1)?.[2] ?? Infinity;
+  const isStale =
+    standing === "repeat" && room.hook.isSet && sentAt + producerTtlMs(room.limits) <= room.now();
+  if (standing === "unknown" || isStale) {
     const text =
       "This was first sent so long ago that the room no longer knows whether it was stored";
     throw new SignalboxError("gap", text);
@@ -200,6 +209,8 @@ function append<Name>(
   const { from, to, sequence, key } = message;
   const session = room.presence.online.get(from.id);
   const waiter = session?.member.client === sequence?.client ? session : undefined;
+  const sub = rights.sub === (from.user ?? from.id) ? undefined : rights.sub;
+  const sender = { id: from.id, user: from.user, sub };
   policy.checkSpace(to, from, batch, waiter);
 
   const { log, rows, position } = room.db.transaction(() => {
@@ -208,7 +219,7 @@ function append<Name>(
       room.members.save(room.members.add(from.id));
     return policy.open(to, (log) => {
       const numbered = sequence && { client: sequence.client, n: sequence.n, prev: sequence.prev };
-      const rows = log.append(from, batch, numbered);
+      const rows = log.append(sender, batch, numbered);
       const { first, at } = rows[0] as BatchRow;
       const position = { life: lifeOf(log, first, at), seq: first };
       if (key) room.keys.keep(key, message.batch, position, at);

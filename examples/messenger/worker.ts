@@ -19,8 +19,10 @@ const MAX_LENGTH = 2000;
 
 /** Moderation: whatever a client sends passes here first, so a changed page gains nothing. */
 export class Room extends SignalboxRoom {
-  override beforeMessage({ kind, owner, user, data }: Message): true | string {
-    if (kind !== "entry" || owner || !user) return "Write to a channel, as yourself";
+  override beforeMessage({ kind, label = "", owner, user, data }: Message): true | string {
+    // A pattern in a token covers any number of labels, and each would be a feed.
+    const isKnown = user && labelsOf(user, this.env as unknown as TeamSettings).includes(label);
+    if (kind !== "entry" || owner || !isKnown) return "Write to a channel, as yourself";
     if (typeof data?.text !== "string" || !data.text.trim()) return "A message needs text";
     if (data.text.length > MAX_LENGTH) return `A message has at most ${MAX_LENGTH} characters`;
     return !/\bfree crypto\b/i.test(data.text) || "That looks like spam";

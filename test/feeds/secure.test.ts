@@ -94,6 +94,7 @@ test.for([
   ["mallory", 2],
   ["mallory", 2 ** 50],
   ["a", 2],
+  ["a", 5],
   ["a", 2 ** 50],
 ])(
   "a key holder who writes as %s, under a's writer with counter %i, silences nobody",
@@ -101,12 +102,15 @@ test.for([
     const a = await join(server, "a");
     const feed = await sealed(a);
     const { events } = follow(await sealed(await join(server, "b")), { last: Infinity });
+    for (const _ of range(10)) await (await sealed(a)).publish("before");
     await feed.publish("first");
     await publish(server.url, lobby, forge(await lastOf(openFeed(a)), lobby, id, counter), { id });
     const late = follow(await sealed(await join(server, "c")), { last: 1 });
     await expect.poll(() => late.events).toEqual(["forged"]);
     await publishAll(feed, ["second", "third"]);
-    await expect.poll(() => events).toEqual(["first", "forged", "second", "third"]);
+    await expect
+      .poll(() => events)
+      .toEqual([...Array(10).fill("before"), "first", "forged", "second", "third"]);
     await expect.poll(() => late.events).toEqual(["forged", "second", "third"]);
   },
 );

@@ -84,11 +84,13 @@ test("a burst comes whole, in requests that any server takes, and by default wit
   join,
 }) => {
   const feed = openFeed(await join(await start(), "a"));
-  const items = range(6000).map((n) => (n % 1500 ? n : "x".repeat(60_000)));
+  const items = range(6000).map((n) =>
+    n % 1500 ? (n % 100 ? n : "\x01".repeat(5000)) : "x".repeat(60_000),
+  );
   await publishAll(feed, items);
   await expect.poll(() => eventsAt(receiver).length, { interval: 200 }).toBe(items.length);
   expect(eventsAt(receiver).map(({ data }) => data)).toEqual(items);
-  expect(receiver.requests.length).toBeLessThan(60);
+  expect(receiver.requests.length).toBeLessThan(100);
   expect(Math.max(...receiver.requests.map(({ body }) => body.length))).toBeLessThan(100_000);
 });
 
@@ -137,6 +139,16 @@ test.for(["hang", 503])(
       .toMatchObject([{ data: { room: "team/7", events: [{ data: "kept" }] } }]);
   },
 );
+
+test("a receiver that takes only small bodies gets fewer events at a time", async ({
+  start,
+  receiver,
+  join,
+}) => {
+  receiver.answer = ({ body }) => (body.length > 3000 ? 413 : 200);
+  await publishAll(openFeed(await join(await start(), "a")), range(50));
+  await expect.poll(() => eventsAt(receiver).map(({ data }) => data)).toEqual(range(50));
+});
 
 test("text that is removed or erased leaves the queue", async ({
   start,

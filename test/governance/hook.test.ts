@@ -201,6 +201,26 @@ test("a batch that is sent again gets the same answer, after a restart too", asy
   expect(await answers()).toEqual(first);
 });
 
+test("a request that is repeated with its key gets the same refusal", async ({ server, lobby }) => {
+  const post = (data) => outcomeOf(publish(server.url, lobby, data, { idempotencyKey: "k" }));
+  expect([await post("once"), await post("once"), await post("mended")]).toEqual([
+    "rejected: Try later",
+    "rejected: Try later",
+    "ok",
+  ]);
+});
+
+test("a repeat whose refusals may be forgotten is not confirmed", async ({
+  server,
+  own,
+  lobby,
+}) => {
+  const line = own(await openNative(server, lobby, { id: "a" }));
+  const frame = { type: "publish", feed: {}, n: 1, apart: true, batch: batch("bad", "fine") };
+  await line.ask("published", frame);
+  expect(await line.ask("unpublished", { ...frame, sentAt: 1 })).toMatchObject([{ code: "gap" }]);
+});
+
 test("a released client's batch is refused whole", async ({ server, own, lobby }) => {
   const released = await importReleased("0.2", "client/index.ts");
   const room = own(await released.joinRoom(server.url, lobby));

@@ -309,3 +309,29 @@ base(
     });
   },
 );
+
+base(
+  "closing the service silences the subscriptions that it would not have admitted",
+  async ({ serve, own, join, lobby }) => {
+    const receiver = own(await startReceiver());
+    const [variables, stranger, ann] = [
+      vapidFor(receiver),
+      await newDevice(receiver),
+      await newDevice(receiver),
+    ];
+    const server = await serve(variables);
+    async function subscribe({ subscription }, options) {
+      const room = await join(server, undefined, options);
+      await enablePush(room, subscription, { labels: [""] });
+      room.close();
+    }
+    await subscribe(stranger);
+    await server.restart({ ...variables, AUTH_SECRET: SECRET });
+    await subscribe(ann, { token: await tokenFor({ sub: "ann" }) });
+    const token = await tokenFor();
+    await expect
+      .poll(() => publish(server.url, lobby, 1, { token }).then(ann.pushes))
+      .not.toEqual([]);
+    expect(stranger.requests()).toEqual([]);
+  },
+);

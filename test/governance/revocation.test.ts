@@ -123,6 +123,9 @@ test("with erase, their entries, own feeds and mail go, and the others' stay", a
     label: "other",
     token: await tokenFor({ sub: "ann" }),
   });
+  const nameless = await enter("ann", { user: undefined, meta: "private" });
+  await openFeed(nameless, { label: "other" }).publish("with no user");
+  await sendMail(server.url, lobby, "cy", "anonymous", { token: await tokenFor({ sub: "ann" }) });
   await openFeed(bo, { user: "ann", label: "alerts" }).publish("for ann");
   await Promise.all([
     ann.send("cy", "from ann"),

@@ -5,7 +5,7 @@ import { dataOf, follow } from "../feeds/support.ts";
 import { importReleased, releasedPath } from "../released/index.ts";
 import { test as base, collect, failureOf, forFile, range, SECRET } from "../support/fixtures.ts";
 import { mixedWorker, startServer } from "../support/server.ts";
-import { openNative, openSocket } from "../support/sockets.ts";
+import { batch, openNative, openSocket } from "../support/sockets.ts";
 import { ownWorker, tokenFor } from "./support.ts";
 
 const AUTHORIZE = `{ authorize: (_, c) => JSON.parse(c.req.header("X-Login") ?? "true") }`;
@@ -142,6 +142,20 @@ test("the longest claim fits a socket's attachment beside the longest meta and m
   await expect.poll(() => line.of("entries")).toHaveLength(1);
 });
 
+test("what was stored is confirmed, also once the right to write is gone", async ({
+  server,
+  own,
+  lobby,
+}) => {
+  for (const claims of [{}, { feeds: {} }, { readOnly: true }]) {
+    const headers = { Authorization: `Bearer ${await tokenFor(claims)}` };
+    const line = own(await openNative(server, lobby, { secret: "s", client: "same" }, { headers }));
+    expect(
+      await line.ask("published", { type: "publish", feed: {}, n: 1, batch: batch("x") }),
+    ).toMatchObject([{ seq: 1 }]);
+  }
+});
+
 test("`room` may be a list, for codes too", async ({ server, own }) => {
   const token = await tokenFor({ room: ["lobby", "team/*"] });
   const enter = (name) => codeOf(async () => own(await joinRoom(server.url, name, { token })));
@@ -236,6 +250,8 @@ describe("what authorize gives", () => {
   }) => {
     const origin = "https://app.example";
     expect(await tryWith(tokenless, ann, "feed", { origin })).toBe("origin_not_allowed");
+    const headers = { "X-Login": JSON.stringify(ann), "Sec-Fetch-Site": "cross-site" };
+    expect((await fetch(`${tokenless.url}/v1/rooms/r/mail?id=ann`, { headers })).status).toBe(403);
     // A token that nothing has checked counts as none.
     expect(await tryWith(tokenless, ann, "feed", { origin, token: "x" })).toBe(
       "origin_not_allowed",
@@ -322,6 +338,7 @@ describe("another's id", () => {
     const cases = [
       [{ readOnly: true }, "ann", "ERROR"],
       [{ readOnly: true }, anns, "ERROR"],
+      [{ readOnly: true }, await assigned({}), "ERROR"],
       [{ sub: "bo" }, anns, "ERROR"],
       [{ sub: "bo" }, `~${"a".repeat(32)}`, "ERROR"],
       [{ sub: "ann" }, anns, "OPEN"],

@@ -91,7 +91,14 @@ export class Ledger {
       for (const other of this.messages) {
         if (other.to !== message.to || other.label !== label) continue;
         const copy = other.copies.find((each) => each.wipes === wipes && !each.lost && !own.lost);
-        if (other.run === message.run && other.n > n && other.copies.length === 1) {
+        // A wipe or a restore takes the record of the hook's refusals too.
+        const isJudgedAnew = message.wasRefused && !copy;
+        if (
+          other.run === message.run &&
+          other.n > n &&
+          other.copies.length === 1 &&
+          !isJudgedAnew
+        ) {
           this.#check(!run.seen.has(other), `message ${other.n} overtook ${n}`);
         }
         const hasReadPast = other.copies.every((each) => each.lost && each.restores < own.restores);

@@ -33,6 +33,7 @@ export class Owner {
     this.hooks.beforeMessage = ({ kind, data }) => {
       const decide = () => {
         if (!world.chance(refusing)) return !!this.#admitted.add(`${kind} ${data.n}`);
+        if (kind === "mail") this.#history.ledger.messages[data.n].wasRefused = true;
         if (world.chance(0.2)) throw new Error("The hook has failed");
         return "No";
       };

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
 import { openFeed } from "../../client/index.ts";
+import { Session } from "../../durable-objects/connection/session.ts";
 import { Producers } from "../../durable-objects/log/producers.ts";
 import { IdempotencyKeys } from "../../durable-objects/room/idempotency.ts";
 import { Joining } from "../../durable-objects/room/joining.ts";
@@ -85,6 +86,29 @@ test("in the released version's peers it finds stalls, losses and repeats", asyn
 test("a peer whose mail came before its first live frame is not taken for an old run", async () => {
   expect((await runPathHistory(65_395)).peerMessages).toBeGreaterThan(0);
 });
+
+test("after a refusal, a batch goes out again only once no copy of it is on its way", () =>
+  inWorld(1, async (world) => {
+    const { room, network } = await joinerOf(
+      world,
+      new SimulatedServer(world, { MAX_FEED_BYTES: 500 }),
+    )("a");
+    const [feed, frames] = [openFeed(room), []];
+    const { submit } = Session.prototype;
+    world.replace(Session.prototype, "submit", function (message) {
+      frames.push(message.sequence.n);
+      return submit.call(this, message);
+    });
+    room.onError(() => {});
+    network.up.latencyMs = 500;
+    for (const size of [600, 1, 1, 1]) {
+      feed.publish(new Uint8Array(size));
+      await world.advance(20);
+    }
+    await world.advance(10_000);
+    expect(frames).toEqual([1, 2, 3, 4, 2, 3, 4]);
+    room.close();
+  }));
 
 test("a seed repeats its history", async () => {
   expect(await runHistories(range(5, 7))).toEqual(await runHistories(range(5, 7)));

@@ -25,24 +25,28 @@ export const isPeerJsSocket = (c: Context): boolean => /\/peerjs\/[^/]+\/peerjs$
  */
 const ASSIGNED = /^[\da-f]{8}-[\da-f]{4}-8[\da-f-]{21}$/;
 const MARK = "-8b0d-";
+const MARK_AT = 13;
 const HASHED_AT = 24;
 
-const completed = async (start: string, sub = ""): Promise<string> =>
-  start + toHex(await sha256(toUtf8(start + sub))).slice(0, 12);
+async function completed(start: string, { sub, rights }: Grant): Promise<string> {
+  // Holders with no `sub` cannot be told apart, but one that may not send is not one that may.
+  const holder = JSON.stringify([start, sub ?? !rights.readOnly]);
+  return start + toHex(await sha256(toUtf8(holder))).slice(0, 12);
+}
 
-const assignId = (sub: string | undefined): Promise<string> =>
-  completed(
-    crypto
-      .randomUUID()
-      .replace(/-4...-(?=....-.{12}$)/, MARK)
-      .slice(0, HASHED_AT),
-    sub,
+function assignId(grant: Grant): Promise<string> {
+  const uuid = crypto.randomUUID();
+  return completed(
+    uuid.slice(0, MARK_AT) + MARK + uuid.slice(MARK_AT + MARK.length, HASHED_AT),
+    grant,
   );
+}
 
-async function isOwnId(id: string, sub: string | undefined): Promise<boolean> {
-  if (id === sub) return true;
+async function isOwnId(id: string, grant: Grant): Promise<boolean> {
+  if (id === grant.sub) return true;
   if (!ASSIGNED.test(id)) return false;
-  return !id.startsWith(MARK, 13) || id === (await completed(id.slice(0, HASHED_AT), sub));
+  if (!id.startsWith(MARK, MARK_AT)) return !grant.rights.readOnly;
+  return id === (await completed(id.slice(0, HASHED_AT), grant));
 }
 
 async function socket(c: Context): Promise<Response> {
@@ -52,9 +56,10 @@ async function socket(c: Context): Promise<Response> {
     const message = `Give a key, and an id and a token of 1 to ${MAX_LENGTH} characters`;
     throw new SignalboxError("bad_request", message);
   }
-  const { rights, sub } = await admit(c, { kind: "peerjs", room, id });
+  const grant = await admit(c, { kind: "peerjs", room, id });
+  const { rights, sub } = grant;
   // Apps make up ids as they like, so only claims that name their holder, or let it send nothing, limit them.
-  if ((sub !== undefined || rights.readOnly) && !(await isOwnId(id, sub))) {
+  if ((sub !== undefined || rights.readOnly) && !(await isOwnId(id, grant))) {
     const message = "The id must be the token's `sub`, or one that the server has assigned to it";
     throw new SignalboxError("forbidden", message);
   }
@@ -76,8 +81,7 @@ export function addPeerJsRoutes(app: Routes): void {
   });
 
   app.get("/peerjs/:space/:key/id", async (c) => {
-    const { sub } = await admitted(c);
-    return c.text(await assignId(sub), 200, API_HEADERS);
+    return c.text(await assignId(await admitted(c)), 200, API_HEADERS);
   });
 
   app.get("/peerjs/:space/:key/peers", async (c) => {

@@ -7,7 +7,7 @@ import type { FeedName } from "../../../protocol/feeds.ts";
 import type { Field } from "../../log/database.ts";
 import { Log } from "../../log/log.ts";
 import { LogTable, NO_LOGS } from "../../log/log-table.ts";
-import { type Message, messagesOf } from "../../log/messages.ts";
+import { type Message, messagesOf, withData } from "../../log/messages.ts";
 import { read } from "../../log/reading.ts";
 import type { BatchRow } from "../../log/rows.ts";
 import type { EventType } from "../../shared/notify-settings.ts";
@@ -28,7 +28,8 @@ export interface EventRecord {
 
 export interface QueuedEvent {
   fields: { id: string; time: number } & Record<string, unknown>;
-  message?: Message;
+  message?: Message | undefined;
+  json: string;
 }
 
 export interface Page {
@@ -38,9 +39,9 @@ export interface Page {
   last: number;
 }
 
-/** A page stays within the 100 KB that many servers take by default, unless one entry is larger. */
-const PAGE_BYTES = 48_000;
-const EVENT_BYTES = 200;
+/** A page stays well within the 100 KB that many servers take by default, unless one entry is larger. */
+const PAGE_BYTES = 64_000;
+const MOST_ENTRIES_READ = 500;
 /** What a row takes beyond its record. */
 const ROW_BYTES = 100;
 /** More would make the log cut a row in two. */
@@ -104,9 +105,11 @@ export class EventLog {
     const add = (number: number, time: number, fields: object, message?: Message): void => {
       // After a restore its number is given out again, but at another time.
       const id = `${epoch}-${time.toString(36)}-${number}`;
-      const event = { fields: { id, time, ...fields }, message };
-      size += EVENT_BYTES + (message?.body.length ?? 0) + JSON.stringify(fields).length;
-      page.events.push(event as QueuedEvent);
+      const all = { id, time, ...fields };
+      const json = message ? withData(all, message) : JSON.stringify(all);
+      size += toUtf8(json).length;
+      if (size > PAGE_BYTES && page.events.length) return;
+      page.events.push({ fields: all, message, json });
       page.last = number;
     };
     const lose = (last: number, time: number): void => {
@@ -136,13 +139,12 @@ export class EventLog {
         } else if (feed?.saved.epoch !== feedEpoch) {
           lose(end, row.at);
         } else {
-          const most = Math.min(end, page.last + PAGE_BYTES / EVENT_BYTES);
+          const most = Math.min(end, page.last + MOST_ENTRIES_READ);
           const [step] = read(feed, page.last + shift, most + shift, 0);
           if (step?.type === "expired") lose(step.last - shift, row.at);
           else if (step?.type !== "messages") page.last = (step?.last ?? most + shift) - shift;
           else {
             for (const message of messagesOf(step.bytes() as Uint8Array<ArrayBuffer>, step.first)) {
-              if (size && size + message.body.length > PAGE_BYTES) size = PAGE_BYTES;
               if (size >= PAGE_BYTES) break;
               add(message.seq - shift, row.at, entryFields(fields, step.row, message), message);
             }

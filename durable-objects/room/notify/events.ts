@@ -178,10 +178,12 @@ export class Events {
     }
     const failures = (retry?.failures ?? 0) + 1;
     const at = this.#now() + retryMs(failure, failures, timeScale);
+    // One that takes only smaller bodies gets half as many events.
+    const until = failure.status === 413 ? Math.ceil((position + page.last) / 2) : page.last;
     reportFailure(receiver.name, failure);
     this.#save(receiver.name, {
       position,
-      retry: { at, until: page.last, failures, problem: failure.problem },
+      retry: { at, until, failures, problem: failure.problem },
     });
     scheduler.wakeBy(at);
     return false;

@@ -38,6 +38,8 @@ export interface Subscription {
 
 interface State extends Pick<PushTarget, "keys"> {
   member: Sender;
+  /** As its holder was last admitted. */
+  rights: Pick<Rights, "signer" | "origin">;
   /** As it has asked for them. `topics` has those that its holder may read. */
   labels: string[];
 }
@@ -61,6 +63,14 @@ function topicsOf({ member, labels }: State, rights: Rights): string {
   return (
     topicOf("mail", member.id) + own + readable.map((label) => topicOf("label", label)).join("")
   );
+}
+
+function fieldsOf(state: State, rights: Rights): Pick<Subscription, "topics" | "state"> {
+  const { signer, origin } = rights;
+  return {
+    topics: topicsOf(state, rights),
+    state: JSON.stringify({ ...state, rights: { signer, origin } }),
+  };
 }
 
 export class PushSubscriptions {
@@ -99,8 +109,8 @@ export class PushSubscriptions {
   enable(member: Sender, rights: Rights, { endpoint, keys }: PushTarget, labels: string[]): void {
     for (const label of labels) checkMayUse(rights, "r", label);
     const holder = holderOf(member, rights);
-    const state: State = { keys, member, labels: [...new Set(labels)] };
-    const fields = { topics: topicsOf(state, rights), state: JSON.stringify(state) };
+    const state: State = { keys, member, labels: [...new Set(labels)], rights: {} };
+    const fields = fieldsOf(state, rights);
     this.#db.transaction(() => {
       const known = this.find(endpoint);
       if (known?.holder === holder) return this.#renew(known, fields);
@@ -120,7 +130,7 @@ export class PushSubscriptions {
   /** Its holder has joined, or has been given these rights. */
   admitted(member: Sender, rights: Rights): void {
     for (const each of this.of(holderOf(member, rights)))
-      this.#renew(each, { topics: topicsOf(JSON.parse(each.state), rights), state: each.state });
+      this.#renew(each, fieldsOf(JSON.parse(each.state), rights));
   }
 
   update({ endpoint }: Subscription, changes: Partial<Subscription>): void {
@@ -144,7 +154,4 @@ export class PushSubscriptions {
   }
 }
 
-export const targetOf = ({ endpoint, state }: Subscription): PushTarget => ({
-  endpoint,
-  keys: (JSON.parse(state) as State).keys,
-});
+export const stateOf = ({ state }: Subscription): State => JSON.parse(state);

@@ -3,6 +3,7 @@
  * subscription's own row, and the scheduler sends it. While one is owed, further messages write nothing.
  */
 import type { BatchRow, Sender } from "../../log/rows.ts";
+import { stillAdmits } from "../../shared/access-settings.ts";
 import { report } from "../../shared/faults.ts";
 import type { Vapid } from "../../shared/notify-settings.ts";
 import type { Rights } from "../../shared/rights.ts";
@@ -18,7 +19,7 @@ import {
   type Owed,
   PushSubscriptions,
   type Subscription,
-  targetOf,
+  stateOf,
   topicOf,
 } from "./push-subscriptions.ts";
 
@@ -36,6 +37,9 @@ export class Push {
   readonly #now: () => number;
   /** The endpoints to which a push is under way, each with what has come for it since. */
   readonly #underWay = new Map<string, Owed | undefined>();
+
+  /** The endpoints that were due when the table was last searched. A search reads all of it. */
+  #due: string[] = [];
 
   constructor(plan: NotifyPlan) {
     this.#plan = plan;
@@ -125,38 +129,42 @@ export class Push {
   }
 
   #run(): Outlook {
-    const { owner, timeScale, db } = this.#plan;
+    const { owner, timeScale } = this.#plan;
     const [subscriptions, now] = [this.#subscriptions, this.#now()];
     if (!subscriptions.count) return { due: Infinity, keepsRoom: false };
-    const lifeMs = LIFE_MS * timeScale;
+    const later = this.#due.length ? now : this.#search();
+    const looking = this.#holdersWho("look");
+    const isBusy = this.#underWay.size >= MAX_UNDER_WAY;
+    for (const endpoint of this.#due.splice(0, isBusy ? 0 : AT_ONCE)) {
+      const each = subscriptions.find(endpoint);
+      if (each?.notice && owner.vapid) void this.#send(each, owner.vapid, looking.has(each.holder));
+    }
+    const backup = this.#underWay.size ? now + BACKUP_MS * timeScale : Infinity;
+    const due = isBusy ? backup : Math.min(this.#due.length ? now : later, backup);
+    return { due, keepsRoom: subscriptions.count > 0 };
+  }
+
+  /** Ends the subscriptions that have lapsed, and finds those that are due. Gives the time of the next work. */
+  #search(): number {
+    const { owner, timeScale, db } = this.#plan;
+    const [subscriptions, now] = [this.#subscriptions, this.#now()];
     const here = this.#holdersWho("are here");
+    let next = Infinity;
     db.transaction(() => {
-      for (const each of subscriptions.where(
-        "joined_at <= ? LIMIT ?",
-        now - lifeMs,
-        EXPIRED_AT_ONCE,
-      )) {
-        if (here.has(each.holder)) subscriptions.update(each, { joined_at: now });
-        else subscriptions.delete(each);
+      let ended = 0;
+      for (const each of subscriptions.where("1")) {
+        const end = each.joined_at + LIFE_MS * timeScale;
+        if (end <= now && ended++ < EXPIRED_AT_ONCE) {
+          if (here.has(each.holder)) subscriptions.update(each, { joined_at: now });
+          else subscriptions.delete(each);
+        }
+        const due =
+          owner.vapid && !this.#underWay.has(each.endpoint) ? (each.due ?? Infinity) : Infinity;
+        if (due <= now) this.#due.push(each.endpoint);
+        next = Math.min(next, Math.max(end, now), due > now ? due : Infinity);
       }
     });
-    const owing = (limit: number): Subscription[] =>
-      subscriptions
-        .where("due NOT NULL ORDER BY due LIMIT ?", limit + this.#underWay.size)
-        .filter(({ endpoint }) => !this.#underWay.has(endpoint));
-    const looking = this.#holdersWho("look");
-    const next = owner.vapid && this.#underWay.size < MAX_UNDER_WAY ? owing(AT_ONCE + 1) : [];
-    const due = next.slice(0, AT_ONCE).filter((each) => (each.due as number) <= now);
-    for (const each of due) void this.#send(each, owner.vapid as Vapid, looking.has(each.holder));
-
-    const [oldest] = subscriptions.where("1 ORDER BY joined_at LIMIT 1");
-    const backup = this.#underWay.size ? now + BACKUP_MS * timeScale : Infinity;
-    const times = [
-      next[due.length]?.due ?? Infinity,
-      (oldest?.joined_at ?? Infinity) + lifeMs,
-      backup,
-    ];
-    return { due: Math.max(now, Math.min(...times)), keepsRoom: !!oldest };
+    return next;
   }
 
   /** A push that has had to wait names the feed's newest entry, unless that is its holder's own. */
@@ -173,15 +181,16 @@ export class Push {
     const { owner, timeScale, scheduler } = this.#plan;
     const { endpoint, holder, topics } = subscription;
     const owed: Owed = JSON.parse(subscription.notice as string);
+    const { keys, rights } = stateOf(subscription);
+    const isAllowed = stillAdmits(owner.access, rights) && topics.includes(owed.topic);
     const isStale = owed.since + GIVE_UP_MS * timeScale <= this.#now();
-    const goes =
-      !isLooking && !isStale && topics.includes(owed.topic) && isPushService(endpoint, vapid);
+    const goes = !isLooking && !isStale && isAllowed && isPushService(endpoint, vapid);
     this.#underWay.set(endpoint, undefined);
     try {
       let failure: Failure | undefined;
       if (goes) {
         const payload = { room: owner.room, ...this.#latest(owed, holder) };
-        failure = await pushRequest(targetOf(subscription), payload, vapid).then(
+        failure = await pushRequest({ endpoint, keys }, payload, vapid).then(
           (request) => post(endpoint, request, ANSWER_MS * timeScale),
           (error) => ({ problem: report(error, "push").message }),
         );
