@@ -32,8 +32,10 @@ export async function createToken(secret: string, options: TokenOptions): Promis
   requireWebCrypto();
   const checkRoom = (name: unknown): string => checkName(name, "token's room");
   const given = options?.room;
-  const room = Array.isArray(given) && given.length ? given.map(checkRoom) : checkRoom(given);
+  const rooms = Array.isArray(given) && given.length ? given.map(checkRoom) : checkRoom(given);
   const { ttlSeconds = 3600, readOnly, feeds, aud } = options;
+  // A deployment of version 0.2 would ignore `feeds`, and allow all. It refuses a token with a list of rooms.
+  const room = feeds === undefined ? rooms : [rooms].flat();
   if (feeds !== undefined) checkFeedsClaim(feeds, "The option", "bad_request");
   if (!(Number.isFinite(ttlSeconds) && ttlSeconds > 0)) {
     throw new SignalboxError("bad_request", "ttlSeconds must be a number above 0");

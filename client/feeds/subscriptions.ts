@@ -84,6 +84,7 @@ function addSubscriptions(client: RoomClient): (reading: Reading) => Unsubscribe
   /** Those of which this connection has not been told that they have come, or gone. */
   let news = new Set<number>();
   let tags = 0;
+  let hasJoined = !!client.welcome;
 
   function frameOf(tag: number): ClientFrame {
     const subscription = subscriptions.get(tag);
@@ -119,9 +120,13 @@ function addSubscriptions(client: RoomClient): (reading: Reading) => Unsubscribe
         subscription.reading.failed(fromBody(frame));
       else if (subscription && "life" in frame) receive(subscription, frame as FeedEvent);
       // One that has had nothing has no life to be judged by, so a room that was wiped must tell it.
-      else if (frame.type === "welcome" && frame.reset)
-        for (const each of subscriptions.values())
-          if (!each.position?.seq) each.position = { ...LOST };
+      else if (frame.type === "welcome") {
+        // The first welcome's reset is of the mail's cursor, from an earlier run.
+        if (frame.reset && hasJoined)
+          for (const each of subscriptions.values())
+            if (!each.position?.seq) each.position = { ...LOST };
+        hasJoined = true;
+      }
     },
   };
   // They go before the messages of the same tick.

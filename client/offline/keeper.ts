@@ -4,6 +4,7 @@
  * The next page sends what it finds there, and the room knows a repeat by its number. So a batch must never go
  * out under a number while the store has it under another, or under none.
  */
+import type { BatchWriter } from "../../protocol/batch.ts";
 import { now } from "../host.ts";
 import { type Batch, batchesOf, type Outbox } from "../log/outbox.ts";
 import type { RoomClient } from "../room/client.ts";
@@ -36,7 +37,7 @@ export class Keeper {
   /** Those that were first written with their number, or not at all, and so need not wait. */
   readonly #unhindered = new WeakSet<Batch>();
   /** Those that were waiting when the store was cleared. */
-  readonly #cleared = new WeakSet<Batch>();
+  readonly #cleared = new WeakSet<BatchWriter>();
   /** What a write that failed has left in the store. */
   #leftovers: KeptBatch["key"][] = [];
   #order = 0;
@@ -46,8 +47,10 @@ export class Keeper {
 
   constructor(plan: KeeperPlan) {
     const { outbox } = plan;
-    const { holdBack } = outbox;
+    const { holdBack, isFull } = outbox;
     this.#plan = plan;
+    // A message that comes after the clearing is kept, and so begins a batch.
+    outbox.isFull = (writer) => this.#cleared.has(writer) || isFull(writer);
     outbox.holdBack = (producer) => {
       holdBack(producer);
       for (const batch of batchesOf(producer)) this.#unhindered.delete(batch);
@@ -64,17 +67,23 @@ export class Keeper {
   mayGo(batch: Batch): boolean {
     const copy = this.#copies.get(batch);
     if (!copy && this.#renumbered === "no") this.#unhindered.add(batch);
-    if (this.#unhindered.has(batch) || this.#cleared.has(batch)) return true;
+    if (this.#unhindered.has(batch)) return true;
+    if (this.#cleared.has(batch.writer)) return !copy;
     batch.n ??= ++this.#plan.outbox.lastNumber;
     return !!copy?.isWritten && copy.n === batch.n;
   }
 
-  /** The store has been cleared. What is in memory is still sent, but is not written again. */
+  /** The store has been cleared. What is in memory is still sent, but is not kept. */
   forget(): void {
-    for (const batch of [...this.#plan.outbox.producers.values()].flatMap(batchesOf))
-      this.#cleared.add(batch);
-    this.#copies.clear();
+    for (const { writer } of [...this.#plan.outbox.producers.values()].flatMap(batchesOf))
+      this.#cleared.add(writer);
+    // Word from another page comes late, so the next save deletes what was written meanwhile.
     this.#plan.written();
+  }
+
+  /** Leaves in the store what is there, whatever becomes of the outbox. */
+  abandon(): void {
+    this.#copies.clear();
   }
 
   /** Writes what has changed. It never rejects. */
@@ -86,7 +95,7 @@ export class Keeper {
     for (const producer of outbox.producers.values()) {
       let previous = 0;
       for (const batch of batchesOf(producer)) {
-        if (this.#cleared.has(batch)) continue;
+        if (this.#cleared.has(batch.writer)) continue;
         const { writer, n, sentAt = now() } = batch;
         const old = this.#copies.get(batch);
         const keepsPlace = old && old.order > previous;

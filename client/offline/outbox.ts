@@ -101,10 +101,11 @@ class RoomOutbox {
       });
   }
 
-  /** The store has been cleared. */
-  forget(): void {
+  /** The store has been cleared. Gives the name by which other pages know this one. */
+  forget(): string {
     for (const resender of this.#resenders) resender.stop(roomClosed());
     this.#keeper.forget();
+    return this.#client.identity.client;
   }
 
   #common(): { store: Store; scope: string; failed(cause: unknown): void } {
@@ -140,8 +141,8 @@ class RoomOutbox {
     });
     await locked.promise;
     this.#closed.promise.then(
-      store.listen(({ scope: theirs, client: other = page, isReply }) => {
-        if (!theirs) this.forget();
+      store.listen(({ scope: theirs, client: other = page, isReply, knownTo }) => {
+        if (!theirs && !knownTo?.includes(page)) this.forget();
         if (theirs !== scope || other === page) return;
         this.#inherit(other);
         // It finds us in the store only if something is waiting there now.
@@ -195,10 +196,10 @@ export function outboxIn(store: Store): StoredOutbox {
   const rooms = new Set<RoomOutbox>();
   const outbox: StoredOutbox = {
     async clear() {
-      for (const room of rooms) room.forget();
+      const knownTo = [...rooms].map((room) => room.forget());
       try {
         await store.clear();
-        store.announce({});
+        store.announce({ knownTo });
       } catch (cause) {
         throw coded(cause, "storage_failed", "The outbox could not be cleared");
       }

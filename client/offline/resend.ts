@@ -97,7 +97,7 @@ export class Resender {
   stop(error: SignalboxError): void {
     for (const { outcomes } of this.outbox.pending())
       for (const { reject } of outcomes.values()) reject(error);
-    this.#keeper.forget();
+    this.#keeper.abandon();
     this.outbox.producers.clear();
   }
 

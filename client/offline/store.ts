@@ -18,8 +18,11 @@ export interface KeptBatch {
   sentAt?: number | undefined;
 }
 
-/** A page that has this `client` has the room open, and the others reply. With no `scope`, the store has been cleared. */
-export type Notice = { scope?: string; client?: string; isReply?: boolean };
+/**
+ * A page that has this `client` has the room open, and the others reply. With no `scope`, the store has been
+ * cleared, which is already `knownTo` some.
+ */
+export type Notice = { scope?: string; client?: string; isReply?: boolean; knownTo?: string[] };
 
 export interface Store {
   /** In the order of their keys. With a `client`, that page's alone. */

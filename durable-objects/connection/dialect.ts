@@ -1,6 +1,7 @@
 /** What a dialect is, and the little that it sees of a room. */
 import type { ErrorBody } from "../../protocol/errors.ts";
 import type { RoomEvent } from "../../protocol/frames.ts";
+import type { Log } from "../log/log.ts";
 import type { Job } from "../log/meter.ts";
 import type { Reader } from "../log/readers.ts";
 import type { Step } from "../log/reading.ts";
@@ -22,6 +23,7 @@ import type { Uploader, Uploads } from "./uploads.ts";
 
 /** Nothing here stores a message or passes one on. That takes `submit`. */
 export interface RoomView extends Pick<RoomParts, "limits" | "now" | "meter" | "timeScale"> {
+  logOf(reader: Reader): Log | undefined;
   readonly presence: Pick<Presence, "online" | "prompt" | "isSweepDue">;
   readonly joining: Pick<Joining, "join" | "setMeta" | "setRights" | "attendance">;
   readonly mailboxes: Pick<Mailboxes, "acknowledge" | "read" | "sync" | "followRebased">;

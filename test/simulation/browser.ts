@@ -76,14 +76,14 @@ export class Browser {
         return turn;
       },
       announce: (notice) => {
-        ownScope = notice.scope;
+        ownScope = notice.scope ?? ownScope;
         for (const listener of isDead ? [] : this.#listeners) listener(notice);
       },
       listen: (listener) => {
         const hear = ({ scope, ...notice }) =>
           world.after(1, () => {
-            if (!isDead && shared(scope) === shared(ownScope))
-              listener({ ...notice, scope: ownScope });
+            if (!isDead && (!scope || shared(scope) === shared(ownScope)))
+              listener({ ...notice, scope: scope && ownScope });
           });
         this.#listeners.add(hear);
         return () => this.#listeners.delete(hear);

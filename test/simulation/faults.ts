@@ -100,6 +100,17 @@ export const FAULTS = {
       browser.failures = 1 + world.int(5);
     },
   },
+  "an outbox that is cleared": {
+    weight: 0.3,
+    all: true,
+    strike(history, run) {
+      if (!run.outbox || run.ended) return;
+      history.mayLackKept = true;
+      history.send(run);
+      run.outbox.clear();
+      history.send(run);
+    },
+  },
   "its own crash": { weight: 1.5, strike: (history, run) => history.restart(run, true) },
   "its own close": { weight: 0.7, strike: (history, run) => history.restart(run, false) },
   "a rival": { weight: 0.7, strike: (history, run) => history.startRival(run.id) },

@@ -121,7 +121,9 @@ export class FeedLedger {
     const name = this.#world.pick(NAMES);
     const copy = this.#world.pick(this.#copiesOf(name).slice(-5));
     if (!copy) return;
-    copy.wasDeleted = !wholeFeed || copy.wasDeleted;
+    // It may be of an earlier life, whose numbers have been given out again.
+    for (const each of this.#copiesOf(name))
+      each.wasDeleted ||= !wholeFeed && each.seq === copy.seq;
     this.#asOperator((room) => room.deleteFromFeed(name, wholeFeed ? undefined : copy.seq));
   }
 

@@ -146,6 +146,7 @@ class History {
     });
     run.options = [...names, run.entrance];
     run.meta = options.meta;
+    run.outbox = options.outbox;
     world.runAs(run.machine, () => {
       const entered = enter(run, newPageUrl(), options);
       if (!entered.then) return this.use(run, entered);
@@ -201,7 +202,7 @@ class History {
       ...(run.store ? ["storage_failed", "gap", "too_large", "room_full"] : []),
     ];
     if (!expected.includes(code)) this.world.faults.push(cause ?? code);
-    if (run.store && !EXPECTED_ERRORS.includes(code)) this.keptWasRefused = true;
+    if (run.store && !EXPECTED_ERRORS.includes(code)) this.mayLackKept = true;
   }
 
   /** From now on it has another token, which may take away rights. */
@@ -412,7 +413,7 @@ class History {
     const unsettled = this.ledger.messages.find(({ accepted, refused }) => !accepted && !refused);
     assert.equal(unsettled?.n, undefined, "a send never settled");
     const unsent = this.kept().find(
-      ({ copies, refused }) => !copies.length && !this.keptWasRefused && !FINAL.test(refused),
+      ({ copies, refused }) => !copies.length && !this.mayLackKept && !FINAL.test(refused),
     );
     assert.equal(unsent?.n, undefined, "what the browser kept was lost in silence");
   }

@@ -6,7 +6,9 @@ import { importReleased, PREVIOUS } from "../released/index.ts";
 import { collect, range } from "../support/fixtures.ts";
 import { inWorld } from "./history.ts";
 import { joinerOf } from "./joiner.ts";
+import { Network } from "./network.ts";
 import { SimulatedServer } from "./server.ts";
+import { newPageUrl } from "./world.ts";
 
 const CLIENTS = { today, [PREVIOUS]: await importReleased(PREVIOUS, "client/index.ts") };
 const RESET = { reason: "reset" };
@@ -83,3 +85,39 @@ test.for(["mail", "entries"])("%s that a proxy has dropped are read again", (kin
     expect([reader.network.hasDropped, got]).toEqual([true, [1, 2, 3]]);
   }),
 );
+
+test.for(["mail", "entries"])("so are the last %s, which nothing follows", (kind) =>
+  inWorld(1, async (world) => {
+    const join = joinerOf(world, new SimulatedServer(world, {}));
+    const [reader, { room }] = [await join("reader"), await join("writer")];
+    const isMail = kind === "mail";
+    const got = isMail
+      ? collect(reader.room.onMessage)
+      : follow(today.openFeed(reader.room)).events;
+    const downs = collect(reader.room.onDown);
+    for (const n of [1, 2]) {
+      // With nothing missing, the silence changes nothing.
+      await world.advance(120_000);
+      expect(downs).toEqual([]);
+      reader.network.drops.down = n === 2 ? 1 : 0;
+      isMail ? room.send("reader", n) : today.openFeed(room).publish(n);
+    }
+    await world.advance(60_000);
+    expect([reader.network.hasDropped, got]).toEqual([true, [1, 2]]);
+  }),
+);
+
+test("a mail cursor from a wiped room is no gap for a subscription that is new", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const { room } = await joinerOf(world, server)("writer");
+    today.openFeed(room).publish("old");
+    await world.advance(1000);
+    const { WebSocket, fetch } = new Network(world, server);
+    const options = { id: "reader", deliveredUpTo: 7, WebSocket, fetch };
+    const { events } = follow(today.openFeed(today.openRoom(newPageUrl(), "room", options)));
+    await world.advance(1000);
+    today.openFeed(room).publish("new");
+    await world.advance(1000);
+    expect(events).toEqual(["new"]);
+  }));

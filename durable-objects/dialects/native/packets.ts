@@ -5,8 +5,9 @@ import { epochOf } from "../../../protocol/feeds.ts";
 import type { ServerFrame } from "../../../protocol/frames.ts";
 import { encodeValue } from "../../../protocol/value.ts";
 import type { StoredPacket } from "../../connection/send-queue.ts";
+import type { Log } from "../../log/log.ts";
 import type { Reader } from "../../log/readers.ts";
-import type { Step } from "../../log/reading.ts";
+import { lifeAt, type Step } from "../../log/reading.ts";
 import { SMALL_BATCH_BYTES } from "../../log/rows.ts";
 
 const encoded = new WeakMap<ServerFrame[], Bytes>();
@@ -43,6 +44,14 @@ function frameOf(step: Step, tag: number | undefined, offset: number): object {
   return tag === undefined
     ? { type: "mail", from, user, seq: first, batch }
     : { type: "entries", tag, life, seq: first, from, user, time: step.row.at, batch };
+}
+
+/** A frame with no messages, which says where a mailbox ends, or with a `tag`, a feed. */
+export function endOf(log: Log, tag: number | undefined): ServerFrame {
+  const { last, lastAt: time } = log.end;
+  if (tag === undefined) return { type: "skip", first: last + 1, last };
+  const life = lifeAt(log, last);
+  return { type: "entries", tag, life, seq: last + 1, from: "", time, batch: new Uint8Array() };
 }
 
 /** The same encoding as `encodeValue` gives, but with batches that stay in their log until they go out. */

@@ -24,7 +24,7 @@ import { errorPacket, refusalOf } from "../../shared/faults.ts";
 import { bytesOf } from "../../shared/json.ts";
 import { parsePacket } from "../../shared/schemas.ts";
 import { maxFrameBytes } from "../../shared/sizes.ts";
-import { lifeWithoutTerms, packetOf, storedPacketOf } from "./packets.ts";
+import { endOf, lifeWithoutTerms, packetOf, storedPacketOf } from "./packets.ts";
 
 /** The hello, with its secret turned into an id, and what the Worker adds to the welcome. */
 export type NativeParams = Omit<Hello, "secret"> & { id: string } & Pick<Welcome, "ice">;
@@ -42,6 +42,13 @@ type NativeSession = SessionOf<State> & Member;
 type Label = "welcome" | { about: string } | { from: string };
 
 const MAX_LIVE_REFUSALS = 16;
+
+/**
+ * Version 0.2 numbers a batch anew when its mailbox is full, even if a second copy is still on its way. So for
+ * such a session, these are the latest numbers that were refused, and must not be stored after all.
+ */
+const givenUp = new WeakMap<NativeSession, number[]>();
+const MAX_GIVEN_UP = 32;
 
 /** Batches for mailboxes and feeds. A refusal leaves the session open, so that all else keeps flowing. */
 export function* store(
@@ -84,8 +91,14 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
   switch (frame.type) {
     case "send":
     case "publish": {
+      const { paced, terms } = session.state;
+      const numbers = givenUp.get(session) ?? [];
+      if (frame.type === "send" && numbers.includes(frame.n))
+        return { type: "early", to: frame.to, n: frame.n };
       const reply = yield* store(session, member, frame);
-      if (reply.type !== "published" || session.state.terms) return reply;
+      if (paced && !terms && reply.type === "refused" && reply.code === "mailbox_full")
+        givenUp.set(session, [...numbers, frame.n].slice(-MAX_GIVEN_UP));
+      if (reply.type !== "published" || terms) return reply;
       return { ...reply, life: lifeWithoutTerms(reply.life, frame.batch) };
     }
     case "live": {
@@ -157,6 +170,19 @@ function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | 
     }
   }
   return undefined;
+}
+
+/**
+ * A client that has heard nothing for a while sends a probe alone. An empty step at the end of each of its
+ * logs shows it a hole, if something between has dropped the last message.
+ */
+function tellEnds(session: NativeSession): void {
+  if (!session.state.terms || session.queue.flow?.window instanceof HttpWindow) return;
+  const frames = [...session.readers].flatMap((reader) => {
+    const log = reader.position === undefined ? session.room.logOf(reader) : undefined;
+    return log?.end.last ? [endOf(log, reader.tag)] : [];
+  });
+  if (frames.length) session.send({ data: encodeValue(frames) });
 }
 
 /** A packet that did not come as a message of its own. */
@@ -272,6 +298,8 @@ export const native: MemberDialect<NativeParams, State> = {
     // The frames that pace a link are no part of its client's rate, as far as there were bytes to pace.
     const isFree = frames.every(isLinkFrame) && session.queue.carried >= MIN_PART_BYTES / 2;
     if (isFree) session.queue.carried -= MIN_PART_BYTES / 2;
+    const [first, second] = frames;
+    if (first?.type === "probe" && !first.tag && !second) tellEnds(session);
     return handleAll(session, frames, isFree);
   },
 
