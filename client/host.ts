@@ -8,7 +8,7 @@ export const lastOf = <Item>(items: readonly Item[]): Item | undefined => items[
 
 export function requireRandom(): void {
   if (typeof globalThis.crypto?.getRandomValues === "function") return;
-  const message = "There is no crypto.getRandomValues here. Load a polyfill for it first";
+  const message = "There is no crypto.getRandomValues here. Load a polyfill";
   throw new SignalboxError("bad_request", message);
 }
 

@@ -77,10 +77,7 @@ export const unreachable = (cause?: unknown): SignalboxError =>
 export const messageLost = (): Error => new Error("A message was lost");
 
 export const outdated = (): SignalboxError =>
-  new SignalboxError(
-    "unsupported_version",
-    "This server is too old. Upgrade it to a newer Signalbox",
-  );
+  new SignalboxError("unsupported_version", "The server is too old. Upgrade it");
 
 /** Whether trying again could end differently. */
 export const isPassing = ({ code }: ErrorBody): boolean =>
@@ -114,12 +111,7 @@ export interface RequestOptions {
 export async function request(
   url: string,
   options: ServiceOptions,
-  {
-    aborter = new AbortController(),
-    waitMs = DEFAULT_TIMEOUT_MS,
-    headers,
-    ...init
-  }: RequestOptions = {},
+  { aborter = new AbortController(), waitMs = DEFAULT_TIMEOUT_MS, ...init }: RequestOptions = {},
 ): Promise<Bytes> {
   const token = await tokenOf(options);
   let timer: Timer;
@@ -131,9 +123,8 @@ export async function request(
   try {
     expectWithin(waitMs + (init.body?.length ?? 0) / SLOWEST_BYTES_PER_MS);
     // Without a token there is no header of ours, so a browser makes no preflight.
-    const bearer: HeadersInit = token ? { Authorization: `Bearer ${token}` } : {};
+    if (token) init.headers = { Authorization: `Bearer ${token}`, ...init.headers };
     const response = await (options.fetch ?? fetch)(url, {
-      headers: { ...bearer, ...headers },
       ...init,
       signal: aborter.signal,
     });

@@ -85,7 +85,7 @@ const spaceFor = ({ length }: Uint8Array): number =>
   length > FIRST_BATCH_BYTES && length < FULL_BATCH_BYTES ? PACKET_BYTES : length + FRAME_BYTES;
 
 export const roomClosed = (): SignalboxError =>
-  new SignalboxError("closed", "The room is closed, so this may be unsent. Flush before closing");
+  new SignalboxError("closed", "The room is closed, so this may be unsent. Flush first");
 
 /** It does nothing until its connection is dialled. Throws for an argument that is wrong. */
 export function createClient(base: string | URL, name: string, options: ClientOptions): RoomClient {

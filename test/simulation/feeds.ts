@@ -167,8 +167,9 @@ export class FeedLedger {
   }
 
   #store(entry, name, { life, seq, at }) {
-    const { wipes, restores } = this.#server;
-    const copy = { entry, life, seq, at, wipes, restores, previous: this.#copyAt(life, seq - 1) };
+    const { wipes, restores, version } = this.#server;
+    const previous = this.#copyAt(life, seq - 1);
+    const copy = { entry, life, seq, at, wipes, restores, version, previous };
     this.#check(keyOf(name) === keyOf(entry.name), `entry ${entry.n} went astray`);
     // A feed that is dropped takes its record of repeats with it. The record of keys is the room's.
     const twice = entry.copies.some(

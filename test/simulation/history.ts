@@ -316,6 +316,8 @@ class History {
     if (backup?.wipes !== server.wipes || server.version !== "today") return;
     if (this.versions.includes("0.1")) return;
     if (this.runs.some((run) => run.deliveredUpTo && !run.joined)) return;
+    // Not promised: that the loss of an entry is noticed whose cursor an earlier version gave out.
+    if (this.copies().some((copy) => copy.version === "0.2" && !backup.kept.has(copy))) return;
     for (const copy of this.copies()) copy.lost = !backup.kept.has(copy);
     server.restore(backup, 1 + world.int(3000));
   }
