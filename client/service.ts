@@ -123,7 +123,7 @@ export async function request(
   try {
     expectWithin(waitMs + (init.body?.length ?? 0) / SLOWEST_BYTES_PER_MS);
     // Without a token there is no header of ours, so a browser makes no preflight.
-    if (token) init.headers = { Authorization: `Bearer ${token}`, ...init.headers };
+    init.headers = { ...(token && { Authorization: `Bearer ${token}` }), ...init.headers };
     const response = await (options.fetch ?? fetch)(url, {
       ...init,
       signal: aborter.signal,
