@@ -9,6 +9,7 @@ import { startSignalbox } from "../test/support/server.ts";
 import { gather, timeArrival } from "./crowd.ts";
 import { audience, catchUp } from "./feeds.ts";
 import { expecting, interleave, range, texts, timed } from "./measure.ts";
+import { raceHooks, raceWebhooks } from "./owner.ts";
 import { startPage, timeSetUps } from "./set-ups.ts";
 
 const TEXTS = texts(100_000);
@@ -98,6 +99,8 @@ const COMPARISONS = {
     };
     return { "that read": await entrant(false), "that do not": await entrant(true) };
   },
+  "Messages in bulk, past a hook": raceHooks,
+  "An entry, one way, beside a webhook": raceWebhooks,
   "A crowd joins one room": () => ({ "1,000 members": arrive }),
   "Members of one room": async (own) => ({
     "100 members": await populate(own, 1, 100),

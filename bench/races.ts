@@ -20,7 +20,7 @@ export async function inRoom(relay, messages, size, work) {
 }
 
 /** Messages a second, from the first send to the last arrival. */
-const burst = (relay, how, messages, size = 1) =>
+export const burst = (relay, how, messages, size = 1) =>
   inRoom(relay, messages, size, async (sender, arrival) => {
     const ms = await timed(() => {
       for (const message of messages) sender[how](message);
@@ -30,13 +30,18 @@ const burst = (relay, how, messages, size = 1) =>
   });
 
 /** The others have no feeds, and race with their broadcast. */
+export const withFeeds = (relay) => ({
+  ...relay,
+  join: (...args) => (relay.joinFeed ?? relay.join).apply(relay, args),
+});
+
 async function feedBurst(relay, count, size) {
-  const feeds = { ...relay, join: (...args) => (relay.joinFeed ?? relay.join).apply(relay, args) };
+  const feeds = withFeeds(relay);
   return { "deliveries/s": size * (await burst(feeds, "broadcast", TEXTS.slice(0, count), size)) };
 }
 
 /** One message at a time, each timed until every reader has it. The pause lets it be acknowledged. */
-const lone = (relay, how, count, size = 1) =>
+export const lone = (relay, how, count, size = 1) =>
   inRoom(relay, TEXTS, size, async (sender, arrival) => {
     const times = [];
     for (const n of range(count)) {

@@ -69,10 +69,10 @@ export function addRenewal(client: RoomClient): SetToken {
   return async (token) => {
     if (client.closed) throw roomClosed();
     service.options = { ...service.options, token };
-    // An attempt that is under way has the earlier token.
-    if (!connection.session) return connection.options && connection.dial();
     // Nothing that is sent from here on may go under the earlier rights.
     client.isHeld = true;
+    // An attempt that is under way has the earlier token.
+    if (!connection.session) return connection.options && connection.dial();
     try {
       await renew();
     } catch (error) {

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { buffer } from "node:stream/consumers";
 import { createToken } from "../../client/token.ts";
-import { SECRET } from "../support/fixtures.ts";
+import { SECRET } from "../support/server.ts";
 
 export const tokenFor = (claims) => createToken(SECRET, { room: "*", ...claims });
 export const WEBHOOK_SECRET = `whsec_${Buffer.alloc(32, 7).toString("base64")}`;

@@ -284,3 +284,22 @@ test("address rate: ten seconds' worth of polls by a class of 200 are all answer
   await Promise.all(range(20).map(pupil));
   expect([...statuses]).toEqual([404]);
 });
+
+test("a number that a client of 0.2 has given up for a full mailbox is not stored after all", async ({
+  serve,
+  own,
+  join,
+  lobby,
+}) => {
+  const server = await serve({ MAX_MAILBOX_BYTES: 1500 });
+  const line = own(await openNative(server, lobby, { id: "a", features: ["parts"] }));
+  const frame = (n, text) => ({ type: "send", to: "b", n, batch: batch(text.repeat(800)) });
+  await line.ask("stored", frame(1, "x"));
+  await line.ask("refused", frame(2, "y"));
+  const got = collect((await join(server, "b")).onMessage);
+  await expect.poll(() => line.of("space")).toHaveLength(1);
+  line.say(frame(2, "y"), frame(3, "y"));
+  await expect.poll(() => line.of("stored").at(-1).n).toBe(3);
+  await expect.poll(() => got.map(([letter]) => letter)).toEqual(["x", "y"]);
+  expect(line.of("stored").map(({ n }) => n)).toEqual([1, 3]);
+});

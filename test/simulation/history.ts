@@ -361,7 +361,8 @@ class History {
     const knowsMeta = ({ room }) =>
       [...room.peers].every(([id, { meta }]) => meta?.mood === metaOf(id)?.mood);
     if (!watchers.every(knowsMeta)) return "a roster has an old meta";
-    if (living.some(({ wipes }) => wipes !== this.server.wipes)) return "a wipe went unreported";
+    if (living.some((run) => run.wipes !== this.server.wipes && !isOwedNoReset(run)))
+      return "a wipe went unreported";
     if (this.ledger.missing()) return "an accepted message was lost in silence";
     if (this.server.hasMail()) return "mail is unacknowledged";
     return this.feeds.unrest() ?? this.owner.unrest();

@@ -140,6 +140,8 @@ export class Ledger {
       const isOwed = message.accepted || (message.wasKept && message.copies.length);
       if (!isOwed || message.handled) return false;
       const copy = message.copies.at(-1);
+      // `accepted` has complained of this.
+      if (!copy) return false;
       if (copy.wipes !== this.#server.wipes || copy.lost) return false;
       return !this.#expired(message, copy) && !this.#cutShort(message, copy);
     });

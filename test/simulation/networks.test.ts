@@ -106,6 +106,16 @@ test.for(Object.entries({ ...ON_SOCKETS, ...ON_HTTP }))(
     }),
 );
 
+test("a move from HTTP to a socket is no outage", () =>
+  inWorld(1, async (world) => {
+    const middlebox = ON_SOCKETS["refuses upgrades"];
+    const a = await join(world, new SimulatedServer(world, {}), "a", { middlebox });
+    expect(a.room.transport).toBe("http");
+    a.network.middlebox = {};
+    await world.advance(600_000);
+    expect([a.room.transport, a.downs]).toEqual(["websocket", []]);
+  }));
+
 test("a link whose upgrades take five seconds keeps to a socket", () =>
   inWorld(1, async (world) => {
     const a = await join(world, new SimulatedServer(world, {}), "a", { link: { latencyMs: 2500 } });

@@ -86,12 +86,16 @@ export class Owner {
         `the event of entry ${entry.n} is wrong`,
       );
       const overtook = (other) =>
-        other.wasAnnounced && !other.lost && other.life === copy.life && other.seq > copy.seq;
+        other.announcedIn === this.#era() &&
+        !other.lost &&
+        other.life === copy.life &&
+        other.seq > copy.seq;
       this.#check(
         !copy || copy.lost || copy.wasAnnounced || !this.#copies().some(overtook),
         "events came out of order",
       );
-      if (copy) copy.wasAnnounced = true;
+      // A restore brings back events that had been given up.
+      if (copy) Object.assign(copy, { wasAnnounced: true, announcedIn: this.#era() });
     }
   }
 

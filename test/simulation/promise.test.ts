@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { afterEach, expect, test, vi } from "vitest";
-import { openFeed } from "../../client/index.ts";
+import { openFeed, openRoom } from "../../client/index.ts";
 import { Session } from "../../durable-objects/connection/session.ts";
 import { Producers } from "../../durable-objects/log/producers.ts";
 import { IdempotencyKeys } from "../../durable-objects/room/idempotency.ts";
@@ -16,9 +16,10 @@ import { joinerOf } from "./joiner.ts";
 import { Machine } from "./machine.ts";
 import { ON_SOCKETS } from "./middleboxes.ts";
 import { Network } from "./network.ts";
-import { ALL_PAIRS, OPTIONS } from "./options.ts";
+import { ALL_PAIRS, drawToken, OPTIONS } from "./options.ts";
 import { runPathHistory } from "./paths.ts";
 import { SimulatedServer, SPENT } from "./server.ts";
+import { newPageUrl } from "./world.ts";
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -86,6 +87,20 @@ test("in the released version's peers it finds stalls, losses and repeats", asyn
 test("a peer whose mail came before its first live frame is not taken for an old run", async () => {
   expect((await runPathHistory(65_395)).peerMessages).toBeGreaterThan(0);
 });
+
+test("what is sent after setToken does not go under the earlier token, though the page has been left", () =>
+  inWorld(1, async (world) => {
+    const server = new SimulatedServer(world, {});
+    const [machine, { WebSocket, fetch }] = [new Machine(), new Network(world, server)];
+    const room = world.runAs(machine, () => openRoom(newPageUrl(), "room", { WebSocket, fetch }));
+    await world.advance(1000);
+    machine.dispatch("pagehide", { persisted: true });
+    room.setToken(drawToken(world, { readOnly: true }));
+    room.send("b", 1);
+    await world.advance(1000);
+    expect(server.hasMail()).toBeFalsy();
+    room.close();
+  }));
 
 test("after a refusal, a batch goes out again only once no copy of it is on its way", () =>
   inWorld(1, async (world) => {
@@ -158,7 +173,7 @@ test("it catches a transient member whose life repeats after a wipe", async () =
       crypto.getRandomValues = getRandomValues;
     }
   });
-  await expect(runHistories(range(2000, 700))).rejects.toThrow(
+  await expect(runHistories(range(2000, 1000))).rejects.toThrow(
     /^Seed \d+.*(no gap|before the gap)/s,
   );
 });

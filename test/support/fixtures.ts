@@ -9,7 +9,7 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 export const untilOnSocket = (room) =>
   vi.waitUntil(() => room.isConnected && room.transport === "websocket", { timeout: 60_000 });
 export const range = (length, from = 0) => Array.from({ length }, (_, i) => from + i);
-export const SECRET = "a secret that is for these tests alone";
+export { SECRET } from "./server.ts";
 
 /** With these variables, and for the clients that `join` gives, heartbeats and leases take half as long. */
 export const QUICK = { SIGNALBOX_TIME_SCALE: 0.5 };

@@ -39,6 +39,8 @@ export const mixedWorker = (worker, objects) =>
   `export { default } from ${JSON.stringify(worker)};
    export { PairingCode, Room, Slot } from ${JSON.stringify(objects)};`;
 
+export const SECRET = "a secret that is for these tests alone";
+
 export const temporaryFolder = () => mkdtempSync(join(tmpdir(), "signalbox-"));
 
 const bindings = {

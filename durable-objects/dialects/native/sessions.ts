@@ -85,22 +85,35 @@ export function* store(
 const answer = (session: NativeSession, frames: ServerFrame[]): void =>
   session.send({ data: encodeValue(frames), kind: "urgent" });
 
+/** As `store`, with what a client of version 0.2 needs. */
+function* storeFor(
+  session: NativeSession,
+  frame: Extract<ClientFrame, { type: "send" | "publish" }>,
+): Job<ServerFrame> {
+  const { paced, terms } = session.state;
+  const numbers = givenUp.get(session) ?? [];
+  // A later client, on a session that 0.2 has opened, marks its repeats.
+  if (frame.type === "send" && frame.sentAt === undefined && numbers.includes(frame.n)) {
+    // It may not have heard the first refusal.
+    const { to, n } = frame;
+    const message = "The mailbox was full";
+    answer(session, [{ type: "refused", to, n, code: "mailbox_full", message }]);
+    return { type: "space", to };
+  }
+  const reply = yield* store(session, session.member, frame);
+  if (paced && !terms && reply.type === "refused" && reply.code === "mailbox_full")
+    givenUp.set(session, [...numbers, frame.n].slice(-MAX_GIVEN_UP));
+  if (reply.type !== "published" || terms) return reply;
+  return { ...reply, life: lifeWithoutTerms(reply.life, frame.batch) };
+}
+
 /** Gives the answer, if there is one. */
 function* handle(session: NativeSession, frame: ClientFrame): Job<ServerFrame | undefined> {
   const { room, member } = session;
   switch (frame.type) {
     case "send":
-    case "publish": {
-      const { paced, terms } = session.state;
-      const numbers = givenUp.get(session) ?? [];
-      if (frame.type === "send" && numbers.includes(frame.n))
-        return { type: "early", to: frame.to, n: frame.n };
-      const reply = yield* store(session, member, frame);
-      if (paced && !terms && reply.type === "refused" && reply.code === "mailbox_full")
-        givenUp.set(session, [...numbers, frame.n].slice(-MAX_GIVEN_UP));
-      if (reply.type !== "published" || terms) return reply;
-      return { ...reply, life: lifeWithoutTerms(reply.life, frame.batch) };
-    }
+    case "publish":
+      return yield* storeFor(session, frame);
     case "live": {
       const to = frame.to === undefined ? undefined : checkName(frame.to, "recipient");
       try {
