@@ -21,7 +21,7 @@ const QUICK = [
 export default defineConfig(({ mode }) => ({
   test: {
     // Most tests wait on sockets and leases, so more workers than cores is quicker.
-    maxWorkers: 3,
+    maxWorkers: 4,
     maxConcurrency: 12,
     silent: "passed-only",
     globalSetup: "test/support/build.ts",
