@@ -52,7 +52,7 @@ function stopHeartbeats() {
 }
 
 describe.concurrent("in a page", () => {
-  test("field report 7: a hidden tab stays, and its mail and acknowledgements flow", {
+  test("a hidden tab stays, and its mail and acknowledgements flow", {
     timeout: 150_000,
   }, async ({ quick: server, proxyTo, openPage, join, lobby, expect }) => {
     const proxy = await proxyTo(server);
@@ -80,7 +80,7 @@ describe.concurrent("in a page", () => {
   });
 
   test.for(["online", "visibilitychange"])(
-    "field report 8: on %s a half-open socket is abandoned",
+    "on %s a half-open socket is abandoned",
     async (type, { server, proxyTo, openPage, join, lobby, expect }) => {
       const proxy = await proxyTo(server);
       const page = await openPage({ init: stopHeartbeats });
@@ -95,7 +95,7 @@ describe.concurrent("in a page", () => {
     },
   );
 
-  test("field report 9: back from the back/forward cache, with one socket and the backlog", async ({
+  test("back from the back/forward cache, with one socket and the backlog", async ({
     server,
     proxyTo,
     openPage,
@@ -134,7 +134,7 @@ describe.concurrent("in a page", () => {
   });
 
   test.for(["then", "signal"])(
-    "field report 10: join, close by %s, and join in one tick",
+    "join, close by %s, and join in one tick",
     async (how, { server, proxyTo, openPage, join, lobby, expect }) => {
       const proxy = await proxyTo(server);
       const other = await join(server, "other");

@@ -9,7 +9,7 @@ const SLOT = "a".repeat(96);
 
 describe.concurrent("tokens", () => {
   test.for(TRANSPORTS)(
-    "field report 4: a token expires under an open connection, and nothing is lost (%j)",
+    "a token expires under an open connection, and nothing is lost (%j)",
     async (via, { serve, join, lobby, expect }) => {
       const server = await serve({ AUTH_SECRET: SECRET });
       const a = await join(server, "a", {
@@ -79,7 +79,7 @@ describe.concurrent("tokens", () => {
   });
 
   test.for(TRANSPORTS)(
-    "field report 12: a revoked credential stops the client with one error (%j)",
+    "a revoked credential stops the client with one error (%j)",
     async (via, { serve, join, expect }) => {
       const server = await serve({ AUTH_SECRET: SECRET });
       const token = await createToken(SECRET, { room: "*" });

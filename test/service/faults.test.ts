@@ -43,7 +43,7 @@ describe.concurrent("through a proxy that breaks", () => {
     },
   );
 
-  test("field report 13: the answer is lost, the server restarts, and there is one copy", async ({
+  test("the answer is lost, the server restarts, and there is one copy", async ({
     serve,
     proxyTo,
     join,
@@ -64,7 +64,7 @@ describe.concurrent("through a proxy that breaks", () => {
   });
 
   test.for(["refuse", "stall"])(
-    "field report 15: HTTP takes over when upgrades %s, and gives way again",
+    "HTTP takes over when upgrades %s, and gives way again",
     async (mode, { server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       proxy.upgrades = mode;
@@ -136,7 +136,7 @@ test("live messages do not pile up for a reader that never reads", async ({
   expect(mute.of("live").length).toBeLessThan(20);
 });
 
-test("field reports 1 and 5: ten reloads whose closes never arrive leave one member", async ({
+test("ten reloads whose closes never arrive leave one member", async ({
   server,
   proxyTo,
   join,
@@ -157,10 +157,7 @@ test("field reports 1 and 5: ten reloads whose closes never arrive leave one mem
   expect([proxy.upgradesSeen, [...a.peers.keys()], events.length]).toEqual([upgrades, ["b"], 1]);
 });
 
-test("field report 14: a wipe gives a gap before newer mail, and a restart gives none", async ({
-  serve,
-  join,
-}) => {
+test("a wipe gives a gap before newer mail, and a restart gives none", async ({ serve, join }) => {
   const server = await serve();
   const [a, b] = [await join(server, "a"), await join(server, "b")];
   const events = collect((listener) => [b.onMessage(listener), b.onGap(listener)]);

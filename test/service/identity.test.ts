@@ -16,7 +16,7 @@ test("a secret always gives the same id, and no secret a random one", async ({ s
   expect(new Set(ids).size).toBe(4);
 });
 
-test("field report 3: nobody takes a derived id by name, even before its owner joins", async ({
+test("nobody takes a derived id by name, even before its owner joins", async ({
   server,
   join,
   own,
@@ -33,7 +33,7 @@ test("field report 3: nobody takes a derived id by name, even before its owner j
   await expect.poll(() => got).toEqual(["private"]);
 });
 
-test("field report 2: a newer connection replaces the older, which stops for good", async ({
+test("a newer connection replaces the older, which stops for good", async ({
   server,
   join,
   lobby,

@@ -102,7 +102,7 @@ describe.concurrent("in real time", () => {
 
   // The 25 s themselves are held to in the simulation, on its clock.
   test.for([{}, { WebSocket: null }])(
-    "field report 6: a peer whose packets vanish leaves (%j)",
+    "a peer whose packets vanish leaves (%j)",
     async (via, { quick: server, proxyTo, join, expect }) => {
       const proxy = await proxyTo(server);
       const events = collect((await join(server, "a")).onPresence);
@@ -130,7 +130,7 @@ describe.concurrent("in real time", () => {
     expect(events.map(({ type }) => type)).toEqual(["join"]);
   });
 
-  test("field report 11: after a restart every roster settles on those who returned", async ({
+  test("after a restart every roster settles on those who returned", async ({
     serve,
     proxyTo,
     join,

@@ -188,38 +188,35 @@ test("it catches an older client that evicts a newer", async () => {
 
 const joiner = (world) => joinerOf(world, new SimulatedServer(world, {}));
 
-test.for([true, false])(
-  "field report 6: a silent peer is a leave within 25 s (sockets: %s)",
-  async (upgrades) => {
-    for (const seed of range(100)) {
-      const waited = await inWorld(seed, async (world) => {
-        const join = joiner(world);
-        const [first, second, silent] = [
-          await join("a"),
-          await join("b"),
-          await join("c", { upgrades }),
-        ];
-        first.room.onPresence(() => {});
-        await world.advance(world.int(30_000));
-        // The listener who has been prompting the sweep falls silent too, so the other must step in.
-        const left = [];
-        second.room.onPresence(({ type, id }) => type === "leave" && left.push(id));
-        await world.advance(world.int(30_000));
-        second.server.hibernate();
-        for (const { network } of [first, silent]) {
-          network.online = false;
-          network.cut({ tellClient: false, tellServer: false });
-        }
-        const start = world.now;
-        await world.advance(60_000, () => left.length === 2);
-        return world.now - start;
-      });
-      expect(waited).toBeLessThanOrEqual(25_000);
-    }
-  },
-);
+test.for([true, false])("a silent peer is a leave within 25 s (sockets: %s)", async (upgrades) => {
+  for (const seed of range(100)) {
+    const waited = await inWorld(seed, async (world) => {
+      const join = joiner(world);
+      const [first, second, silent] = [
+        await join("a"),
+        await join("b"),
+        await join("c", { upgrades }),
+      ];
+      first.room.onPresence(() => {});
+      await world.advance(world.int(30_000));
+      // The listener who has been prompting the sweep falls silent too, so the other must step in.
+      const left = [];
+      second.room.onPresence(({ type, id }) => type === "leave" && left.push(id));
+      await world.advance(world.int(30_000));
+      second.server.hibernate();
+      for (const { network } of [first, silent]) {
+        network.online = false;
+        network.cut({ tellClient: false, tellServer: false });
+      }
+      const start = world.now;
+      await world.advance(60_000, () => left.length === 2);
+      return world.now - start;
+    });
+    expect(waited).toBeLessThanOrEqual(25_000);
+  }
+});
 
-test("field report 12: a client returns unaided after a day without the server", async () => {
+test("a client returns unaided after a day without the server", async () => {
   const connected = await inWorld(1, async (world) => {
     const { room, server } = await joiner(world)("a");
     server.crash(86_400_000);

@@ -8,7 +8,7 @@ const onPath = (pages, path) => expect.poll(() => pages.all(() => tx.path)).toEq
 const wholeOnBothSides = (pages) =>
   expect.poll(() => pages.all(() => [got, gaps, errors])).toEqual(both([range(1000), [], []]));
 
-test("field report 16: both connect at once, and 1,000 messages each way arrive while the path goes direct", async ({
+test("both connect at once, and 1,000 messages each way arrive while the path goes direct", async ({
   server,
   members,
 }) => {
@@ -33,7 +33,7 @@ test("field report 16: both connect at once, and 1,000 messages each way arrive 
   });
 });
 
-test("field report 18: with no possible path the mailbox carries everything, and the app can see why", async ({
+test("with no possible path the mailbox carries everything, and the app can see why", async ({
   server,
   members,
 }) => {
@@ -114,33 +114,30 @@ test("a broken connection is mended by an ICE restart", async ({ server, members
 test.for([
   ["direct", [256 * 1024 + 1, 10_000_000, 64 << 20]],
   ["mailbox", [256 * 1024 + 1, 40_000_000]],
-])(
-  "field report 19: large messages arrive intact (%s)",
-  async ([path, sizes], { server, members }) => {
-    const pages = await members(server);
-    await pages.all((blocked) => Object.assign(window, { blocked }).connect(), path === "mailbox");
-    await onPath(pages, path);
-    const [refusal, buffered, after] = await pages[0].evaluate(async (sizes) => {
-      const refusal = await Promise.try(() => tx.send(new Uint8Array(66 << 20))).catch(
-        (error) => error.code,
-      );
-      for (const size of sizes) tx.send(new Uint8Array(size).map((_, i) => i % 251));
-      tx.send("small");
-      const buffered = tx.bufferedAmount;
-      await lib.flush(tx, { timeout: 80_000 });
-      return [refusal, buffered, tx.bufferedAmount];
-    }, sizes);
-    expect([refusal, buffered > sizes.at(-1), after]).toEqual(["too_large", true, 0]);
-    await expect.poll(() => pages[1].evaluate(() => got.at(-1) === "small")).toBe(true);
-    expect(
-      await pages[1].evaluate(() =>
-        got.slice(0, -1).map((bytes) => bytes.every((byte, i) => byte === i % 251) && bytes.length),
-      ),
-    ).toEqual(sizes);
-  },
-);
+])("large messages arrive intact (%s)", async ([path, sizes], { server, members }) => {
+  const pages = await members(server);
+  await pages.all((blocked) => Object.assign(window, { blocked }).connect(), path === "mailbox");
+  await onPath(pages, path);
+  const [refusal, buffered, after] = await pages[0].evaluate(async (sizes) => {
+    const refusal = await Promise.try(() => tx.send(new Uint8Array(66 << 20))).catch(
+      (error) => error.code,
+    );
+    for (const size of sizes) tx.send(new Uint8Array(size).map((_, i) => i % 251));
+    tx.send("small");
+    const buffered = tx.bufferedAmount;
+    await lib.flush(tx, { timeout: 80_000 });
+    return [refusal, buffered, tx.bufferedAmount];
+  }, sizes);
+  expect([refusal, buffered > sizes.at(-1), after]).toEqual(["too_large", true, 0]);
+  await expect.poll(() => pages[1].evaluate(() => got.at(-1) === "small")).toBe(true);
+  expect(
+    await pages[1].evaluate(() =>
+      got.slice(0, -1).map((bytes) => bytes.every((byte, i) => byte === i % 251) && bytes.length),
+    ),
+  ).toEqual(sizes);
+});
 
-test("field report 20: leaving and rejoining 200 times ends connected, with one peer connection", async ({
+test("leaving and rejoining 200 times ends connected, with one peer connection", async ({
   server,
   members,
   lobby,

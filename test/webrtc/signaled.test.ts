@@ -45,7 +45,7 @@ test.for([false, true])(
   },
 );
 
-test("field report 17: candidates come before the offer, mixed with an earlier attempt", async ({
+test("candidates come before the offer, mixed with an earlier attempt", async ({
   server,
   members,
 }) => {
