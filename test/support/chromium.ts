@@ -6,15 +6,26 @@ import { buildSync } from "esbuild";
 import { chromium } from "playwright-core";
 import { findChromium } from "../../scripts/programs.mjs";
 
+/** Each of these starts a process for every window, which takes as long as the page itself. */
+const WINDOW_FEATURES = [
+  "InitialWebUI",
+  "PreloadTopChromeWebUI",
+  "SpareRendererForSitePerProcess",
+  "WebUIOmniboxAimPopup",
+  "WebUIOmniboxFullPopup",
+  "WebUIOmniboxPopup",
+  "WebUIReloadButton",
+];
+
 /** `host` is an address in a network namespace of our own, which it may reach too. */
 export const launchChromium = (host = "localhost") =>
   chromium.launch({
     executablePath: findChromium(),
     ignoreDefaultArgs: ["--disable-back-forward-cache"],
     args: [
-      "--disable-features=WebRtcHideLocalIpsWithMdns",
+      `--disable-features=WebRtcHideLocalIpsWithMdns,${WINDOW_FEATURES}`,
       "--allow-loopback-in-peer-connection",
-      "--use-fake-device-for-media-stream",
+      "--use-fake-device-for-media-stream=fps=4",
       "--use-fake-ui-for-media-stream",
       "--disable-quic",
       // Whatever a page or the browser itself asks for, only loopback is ever reached.

@@ -313,6 +313,10 @@ const id = (text) => text.padEnd(20, ".");
 const native = (frame, done, more) => ({ say: [[frame]], done, ...more });
 const send = { type: "send", to: "B", n: 1, batch };
 const publish = { type: "publish", feed: {}, n: 2, batch };
+let numbers = 0;
+/** A repeat of what is stored is confirmed under any token, so each batch gets a number of its own. */
+const anew = (packet) =>
+  packet.map?.((frame) => (frame.n ? { ...frame, n: ++numbers } : frame)) ?? packet;
 const NOISY = [
   {
     writes: true,
@@ -457,7 +461,7 @@ test.for(Object.entries(OPERATIONS).flatMap(([route, all]) => all.map((each) => 
         heard += typeof data === "string" ? data : new TextDecoder().decode(data);
       });
       webSocket.accept();
-      for (const frame of say) webSocket.send(encodeValue(frame));
+      for (const frame of say) webSocket.send(encodeValue(anew(frame)));
       return { isDone: () => heard.includes(done), close: () => webSocket.close(1000) };
     });
   },
@@ -467,7 +471,7 @@ test.for(["last", "resend"].flatMap((route) => PACKETS.map((each) => [route, ...
   "a frame in /%s takes the right token (%#)",
   ([route, frame, needs]) =>
     crossWithTokens({ as: true, ...needs }, async (token) => {
-      const body = encodeValue({ hello, packet: encodeValue([frame]) });
+      const body = encodeValue({ hello, packet: encodeValue(anew([frame])) });
       await callRoute(`POST /v1/rooms/:room/${route}`, { body }, token);
       return { isDone: () => true };
     }),
