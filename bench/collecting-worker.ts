@@ -14,6 +14,13 @@ function count(bytes) {
   gc();
 }
 
+// What is sent from the cache of batches is garbage too, though nothing was read for it.
+const { send } = WebSocket.prototype;
+WebSocket.prototype.send = function (data) {
+  count(data.byteLength ?? data.length);
+  send.call(this, data);
+};
+
 export class Room extends RealRoom {
   constructor(ctx, env) {
     const { sql } = ctx.storage;
