@@ -5,7 +5,7 @@ export default {
   async fetch(request) {
     const { url, id, http } = Object.fromEntries(new URL(request.url).searchParams);
     // One room may be replaced while the other is still being joined. A send then says only that it is closed.
-    let reason;
+    let reason = null;
     async function join(name) {
       const room = await joinRoom(url, name, { id, ...(http && { WebSocket: null }) });
       room.onClose((error) => {
