@@ -103,7 +103,7 @@ class RoomOutbox {
 
   /** The store has been cleared. Gives the name by which other pages know this one. */
   forget(): string {
-    for (const resender of this.#resenders) resender.stop(roomClosed());
+    for (const resender of this.#resenders) resender.discard(roomClosed());
     this.#keeper.forget();
     return this.#client.identity.client;
   }

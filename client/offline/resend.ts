@@ -89,15 +89,20 @@ export class Resender {
       .then(() => this.#run())
       .catch((error) => {
         if (!client.closed) client.report(error);
-        this.stop(error);
+        this.#keeper.abandon();
+        this.#stop(error);
       });
   }
 
-  /** Gives up what is left, and leaves the store as it is. */
-  stop(error: SignalboxError): void {
+  /** Gives up what is left. The store has been cleared, but what was being written then is there again. */
+  discard(error: SignalboxError): void {
+    this.#stop(error);
+    this.#keeper.save();
+  }
+
+  #stop(error: SignalboxError): void {
     for (const { outcomes } of this.outbox.pending())
       for (const { reject } of outcomes.values()) reject(error);
-    this.#keeper.abandon();
     this.outbox.producers.clear();
   }
 

@@ -102,6 +102,10 @@ test("what is sent after setToken does not go under the earlier token, though th
     room.close();
   }));
 
+test("what a page was taking over while the outbox was cleared does not stay in the store", async () => {
+  expect((await runHistory(18_214)).kept).toBeGreaterThan(0);
+});
+
 test("after a refusal, a batch goes out again only once no copy of it is on its way", () =>
   inWorld(1, async (world) => {
     const { room, network } = await joinerOf(
