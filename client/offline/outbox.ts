@@ -135,16 +135,17 @@ class RoomOutbox {
       await client.left;
       await this.#keeper.save();
     };
-    store.withLock(page, new AbortController().signal, hold).catch((cause) => {
+    const released = store.withLock(page, new AbortController().signal, hold).catch((cause) => {
       this.#phase = "in memory";
       locked.reject(cause);
     });
     await locked.promise;
-    this.#closed.promise.then(
+    // Until then it may still write, so a page that opens must learn of it.
+    released.then(
       store.listen(({ scope: theirs, client: other = page, isReply, knownTo }) => {
         if (!theirs && !knownTo?.includes(page)) this.forget();
         if (theirs !== scope || other === page) return;
-        this.#inherit(other);
+        if (!client.closed) this.#inherit(other);
         // It finds us in the store only if something is waiting there now.
         if (!isReply) store.announce({ scope, client: page, isReply: true });
       }),
