@@ -196,7 +196,8 @@ export class Joining {
     }
     const { client, since, user, meta } = member;
     const arrival = { client, since, user, sub, meta, online: true, seen: this.#db.host.now() };
-    const reconnects = known?.online && known.client === client;
+    // A join that failed halfway has left this client in the record, with another time.
+    const reconnects = known?.online && known.client === client && known.since === since;
     return this.#db.transaction(() => {
       const record = known ?? this.#members.add(member.id, epoch);
       this.#mailboxes.applyCursor(record, verdict, reconnects ? undefined : arrival);

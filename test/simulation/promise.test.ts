@@ -102,8 +102,12 @@ test("what is sent after setToken does not go under the earlier token, though th
     room.close();
   }));
 
-test("what a page was taking over while the outbox was cleared does not stay in the store", async () => {
-  expect((await runHistory(18_214)).kept).toBeGreaterThan(0);
+test.for([
+  ["what a page was taking over while the outbox was cleared does not stay in the store", 18_214],
+  ["a page that opens takes over what one that is closing has yet to write", 25_278],
+  ["a join that a failed write has cut short is not later taken for a restore", 21_032],
+])("%s", async ([, seed]) => {
+  expect((await runHistory(seed)).accepted).toBeGreaterThan(0);
 });
 
 test("after a refusal, a batch goes out again only once no copy of it is on its way", () =>
