@@ -7,6 +7,7 @@ import { PeerEnd } from "./peer-end.ts";
 import { SimulatedServer } from "./server.ts";
 
 const STEPS = 30;
+const OVERTAKING_MS = 50;
 
 /** Faults that may cost an acknowledgement, or a message that was not flushed. */
 const ROUGH = {
@@ -100,8 +101,10 @@ class PathHistory {
     if (!run.listening) this.kinds.add("deaf end");
     run.close();
     if (world.chance(0.5)) return;
-    if (world.chance(0.5)) await this.start(run.id, run.page);
-    else await this.start(run.id);
+    if (!world.chance(0.5)) return this.start(run.id);
+    // A join that follows at once may overtake the last acknowledgement.
+    run.overtakenAfter = world.now - OVERTAKING_MS;
+    await this.start(run.id, run.page);
   }
 
   async step() {
@@ -193,7 +196,9 @@ class PathHistory {
         const before = own
           .slice(0, i)
           .filter(certain)
-          .flatMap(({ got }) => got);
+          .flatMap(({ got, gotAt, page, overtakenAfter = Infinity }) =>
+            got.filter((n) => page === run.page || gotAt[n] < overtakenAfter),
+          );
         complain(
           !run.got.some((n) => before.includes(n)),
           "a message came again after a clean close",

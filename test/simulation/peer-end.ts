@@ -6,6 +6,7 @@ const EXPECTED_ERRORS = ["closed", "replaced"];
 
 export class PeerEnd {
   got = [];
+  gotAt = {};
   gaps = 0;
   /** "crashed" or "closed", at the end. */
   ended;
@@ -44,7 +45,11 @@ export class PeerEnd {
   listen() {
     if (this.listening || !this.source) return;
     this.listening = true;
-    this.source.onMessage(({ n }) => void (this.ended === "crashed" || this.got.push(n)));
+    this.source.onMessage(({ n }) => {
+      if (this.ended === "crashed") return;
+      this.got.push(n);
+      this.gotAt[n] = this.history.world.now;
+    });
   }
 
   crash() {
