@@ -100,6 +100,11 @@ class PathHistory {
     if (run.flushing && !run.flushed) this.kinds.add("unflushed close");
     if (!run.listening) this.kinds.add("deaf end");
     run.close();
+    // A large message that is still on its way to the peer is a backlog, behind which the goodbye waits.
+    const peers = this.runs.filter(({ id }) => id === run.peer);
+    const isOnItsWay = ({ n }) => !peers.some(({ got }) => got.includes(n));
+    if (this.sent.some((each) => each.run === run && each.large && isOnItsWay(each)))
+      run.overtakenAfter = world.now - OVERTAKING_MS;
     if (world.chance(0.5)) return;
     if (!world.chance(0.5)) return this.start(run.id);
     // A join that follows at once may overtake the last acknowledgement.
