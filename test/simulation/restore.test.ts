@@ -68,18 +68,25 @@ test("a cursor from before the backup stays good, and one from after it gives a 
     ]);
   }));
 
+/** A reader of mail or entries, and a way to send it numbers. Its proxy drops the 2. */
+async function droppingTwo(world, kind) {
+  const join = joinerOf(world, new SimulatedServer(world, {}));
+  const [reader, { room }] = [await join("reader"), await join("writer")];
+  const isMail = kind === "mail";
+  const got = isMail ? collect(reader.room.onMessage) : follow(today.openFeed(reader.room)).events;
+  function send(n) {
+    reader.network.drops.down = n === 2 ? 1 : 0;
+    isMail ? room.send("reader", n) : today.openFeed(room).publish(n);
+  }
+  return { reader, got, send };
+}
+
 test.for(["mail", "entries"])("%s that a proxy has dropped are read again", (kind) =>
   inWorld(1, async (world) => {
-    const join = joinerOf(world, new SimulatedServer(world, {}));
-    const [reader, { room }] = [await join("reader"), await join("writer")];
-    const isMail = kind === "mail";
-    const got = isMail
-      ? collect(reader.room.onMessage)
-      : follow(today.openFeed(reader.room)).events;
+    const { reader, got, send } = await droppingTwo(world, kind);
     for (const n of [1, 2, 3]) {
       await world.advance(500);
-      reader.network.drops.down = n === 2 ? 1 : 0;
-      isMail ? room.send("reader", n) : today.openFeed(room).publish(n);
+      send(n);
     }
     await world.advance(1000);
     expect([reader.network.hasDropped, got]).toEqual([true, [1, 2, 3]]);
@@ -88,19 +95,13 @@ test.for(["mail", "entries"])("%s that a proxy has dropped are read again", (kin
 
 test.for(["mail", "entries"])("so are the last %s, which nothing follows", (kind) =>
   inWorld(1, async (world) => {
-    const join = joinerOf(world, new SimulatedServer(world, {}));
-    const [reader, { room }] = [await join("reader"), await join("writer")];
-    const isMail = kind === "mail";
-    const got = isMail
-      ? collect(reader.room.onMessage)
-      : follow(today.openFeed(reader.room)).events;
+    const { reader, got, send } = await droppingTwo(world, kind);
     const downs = collect(reader.room.onDown);
     for (const n of [1, 2]) {
       // With nothing missing, the silence changes nothing.
       await world.advance(120_000);
       expect(downs).toEqual([]);
-      reader.network.drops.down = n === 2 ? 1 : 0;
-      isMail ? room.send("reader", n) : today.openFeed(room).publish(n);
+      send(n);
     }
     await world.advance(60_000);
     expect([reader.network.hasDropped, got]).toEqual([true, [1, 2]]);

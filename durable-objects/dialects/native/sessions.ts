@@ -38,6 +38,8 @@ export interface State {
 
 type NativeSession = SessionOf<State> & Member;
 
+type StoringFrame = Extract<ClientFrame, { type: "send" | "publish" }>;
+
 /** What presence must not overtake: the welcome, or something about or from one member. */
 type Label = "welcome" | { about: string } | { from: string };
 
@@ -54,7 +56,7 @@ const MAX_GIVEN_UP = 32;
 export function* store(
   client: Client,
   from: Sender & { client: string },
-  frame: Extract<ClientFrame, { type: "send" | "publish" }>,
+  frame: StoringFrame,
   needsNumber = true,
 ): Job<ServerFrame> {
   const { n, prev, sentAt, apart, batch } = frame;
@@ -86,10 +88,7 @@ const answer = (session: NativeSession, frames: ServerFrame[]): void =>
   session.send({ data: encodeValue(frames), kind: "urgent" });
 
 /** As `store`, with what a client of version 0.2 needs. */
-function* storeFor(
-  session: NativeSession,
-  frame: Extract<ClientFrame, { type: "send" | "publish" }>,
-): Job<ServerFrame> {
+function* storeFor(session: NativeSession, frame: StoringFrame): Job<ServerFrame> {
   const { paced, terms } = session.state;
   const numbers = givenUp.get(session) ?? [];
   // A later client, on a session that 0.2 has opened, marks its repeats.

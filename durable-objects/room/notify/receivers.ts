@@ -1,6 +1,6 @@
 /** Who gets a room's events: the owner's `onEvents`, and the webhook. */
 import { toBase64, toUtf8 } from "../../../protocol/bytes.ts";
-import { dataOf } from "../../log/messages.ts";
+import { dataOf, withJsonField } from "../../log/messages.ts";
 import type { Webhook } from "../../shared/notify-settings.ts";
 import {
   type EventContext,
@@ -48,8 +48,12 @@ const webhookReceiver = ({ url, key }: Webhook, now: () => number): Receiver => 
   name: "webhook",
   async deliver({ id, events }, context, timeoutMs) {
     const list = events.map(({ json }) => json);
-    const data = `${JSON.stringify(context).slice(0, -1)},"events":[${list}]}`;
-    const body = `{"type":"events","timestamp":"${new Date(now()).toISOString()}","data":${data}}`;
+    const data = withJsonField(context, "events", `[${list}]`);
+    const body = withJsonField(
+      { type: "events", timestamp: new Date(now()).toISOString() },
+      "data",
+      data,
+    );
     const timestamp = `${Math.floor(now() / 1000)}`;
     const algorithm = { name: "HMAC", hash: "SHA-256" };
     const imported = await crypto.subtle.importKey("raw", key, algorithm, false, ["sign"]);
